@@ -1,0 +1,1 @@
+//! A lock-free concurrent hash table and cache.
