@@ -1,1 +1,94 @@
-//! A lock-free concurrent hash table and cache.
+//! A lock-free concurrent hash table and cache, with expiry, callbacks and an exact capacity.
+//!
+//! - [`Table`] never drops a live entry. When it is full, it refuses.
+//! - [`Cache`] makes room by [eviction](Eviction), so its writes cannot fail.
+//!
+//! Every operation takes `&self`; share either between threads through an `Arc`.
+//!
+//! ```
+//! use std::{sync::Arc, thread, time::Duration};
+//! use tierhash::Table;
+//!
+//! let seen: Arc<Table<String, u32>> =
+//!     Arc::new(Table::builder(100_000).default_ttl(Duration::from_secs(60)).build()?);
+//!
+//! let threads = [1, 2, 3].map(|id| {
+//!     let seen = Arc::clone(&seen);
+//!     thread::spawn(move || seen.add("request-42".to_owned(), id).unwrap())
+//! });
+//! let winners = threads.map(|thread| thread.join().unwrap());
+//!
+//! assert_eq!(winners.iter().filter(|&&won| won).count(), 1);
+//! assert!(seen.contains_key("request-42"));
+//! # Ok::<(), tierhash::BuildError>(())
+//! ```
+//!
+//! # What you can rely on
+//!
+//! 1. **Linearizable.** Every single-key operation takes effect at one instant, and a key is never
+//!    stored twice.
+//! 2. **Lock-free.** A thread that stops anywhere, even inside a callback, `Hash`, `Eq` or `Drop`,
+//!    or while it holds a [`Ref`], stops no other. The only waits are the allocator's and those of
+//!    [`Cache::get_or_load`] and its async form. The crate starts no thread.
+//! 3. **Exact capacity.** N distinct keys fit in capacity N, and key N + 1 does not. Adds still in
+//!    flight count; removed and expired entries do not. Memory is touched as entries arrive.
+//! 4. **Expiry.** An entry is expired once `now >= deadline`, and once any operation has treated it
+//!    so, it never comes back. Operations remove the expired entries that they meet and writes
+//!    sweep a little; an idle table needs [`purge_expired`](Table::purge_expired). See [`Ttl`].
+//! 5. **Callbacks.** Every stored entry gets [`on_add`](TableBuilder::on_add) once and, after that
+//!    has returned, exactly one of [`on_del`](TableBuilder::on_del) and
+//!    [`on_expired`](TableBuilder::on_expired). Callbacks may call back into the table.
+//! 6. **Drops.** Every key and value is dropped exactly once: some time after its removal, when no
+//!    reader can see it, and at the latest with the table. See [`reclaim`](Table::reclaim).
+//! 7. **Panics** in a callback, closure, `Hash`, `Eq` or `Drop` reach the caller and leave the table
+//!    usable at its full capacity.
+//! 8. **Hashers.** Weak ones still reach full capacity. With a constant or inconsistent one every
+//!    call ends quickly and no key gets another's value. See [`DefaultHashBuilder`].
+//!
+//! # Limits
+//!
+//! - The capacity has a maximum, fixed when the table is built.
+//! - A [`Ref`] or [`pin`](Table::pin) that is held for long blocks nobody, but removed entries pile
+//!   up until it ends. [`Stats`] shows them.
+//! - Values are never changed in place. Use [`update`](Table::update), or store an atomic.
+
+#![deny(unsafe_code)]
+
+mod builder;
+mod cache;
+mod clock;
+mod engine;
+mod entry_ref;
+mod error;
+mod eviction;
+mod hasher;
+mod hooks;
+mod iter;
+mod load;
+mod min_tree;
+mod operations;
+mod raw;
+mod stats;
+mod sync;
+mod table;
+mod ttl;
+mod unwind;
+
+pub use builder::{CacheBuilder, TableBuilder};
+pub use cache::{Cache, PinnedCache};
+pub use clock::{Clock, ManualClock};
+pub use entry_ref::Ref;
+pub use equivalent::Equivalent;
+pub use error::{BuildError, Full, FullReason};
+pub use eviction::Eviction;
+pub use hasher::{DefaultHashBuilder, DefaultHasher};
+pub use hooks::{Cause, Verdict};
+pub use iter::Iter;
+pub use raw::MAX_CAPACITY;
+pub use stats::{Stats, TierStats};
+pub use table::{PinnedTable, Table};
+pub use ttl::Ttl;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

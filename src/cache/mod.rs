@@ -1,0 +1,175 @@
+//! The map that evicts when it is full.
+
+mod loading;
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+
+use crate::builder::CacheBuilder;
+use crate::engine::{Core, Evictor};
+use crate::entry_ref::Ref;
+use crate::error::Full;
+use crate::hasher::DefaultHashBuilder;
+use crate::operations::container;
+use crate::raw::{Entry, Guard};
+
+/// A lock-free cache with an exact capacity, expiry, callbacks and de-duplicated loading.
+///
+/// It has the operations of [`Table`](crate::Table), but makes room by [eviction](crate::Eviction),
+/// so its writes cannot fail. It never holds more than its capacity, and evicts only when it has
+/// neither room nor an expired entry.
+///
+/// A new entry is readable once its write returns, unless a concurrent write has evicted it
+/// already. One that can never fit (it is heavier than the [weight
+/// bound](CacheBuilder::weigher), or the capacity is 0) is not stored and gets no callbacks.
+///
+/// # Examples
+///
+/// ```
+/// use std::time::Duration;
+/// use tierhash::Cache;
+///
+/// let pages: Cache<u32, String> = Cache::builder(100).default_ttl(Duration::from_secs(300)).build()?;
+///
+/// for id in 0..1_000 {
+///     let page = pages.get_or_insert_with(id, || format!("page {id}"));
+///     assert_eq!(*page, format!("page {id}"));
+/// }
+/// assert_eq!(pages.len(), 100);
+/// # Ok::<(), tierhash::BuildError>(())
+/// ```
+///
+/// # Panics
+///
+/// A write panics if a long-held [`Ref`] has let removed entries use up all memory.
+pub struct Cache<K, V, S = DefaultHashBuilder> {
+    pub(crate) core: Core<K, V, S>,
+}
+
+/// A [`Cache`] under one epoch pin, from [`Cache::pin`].
+///
+/// It has no loaders, since they must not wait under a pin.
+#[must_use = "a view does nothing but delay reclamation unless it is used"]
+pub struct PinnedCache<'a, K, V, S = DefaultHashBuilder> {
+    core: &'a Core<K, V, S>,
+    guard: Guard<'a, K, V>,
+}
+
+impl<K, V> Cache<K, V> {
+    /// A cache for `capacity` entries, with the default policy, no expiry and no callbacks.
+    ///
+    /// # Panics
+    ///
+    /// Where [`CacheBuilder::build`] would fail.
+    #[must_use]
+    #[track_caller]
+    pub fn new(capacity: usize) -> Self {
+        match Self::builder(capacity).build() {
+            Ok(cache) => cache,
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    /// Starts to configure a cache for `capacity` entries.
+    pub fn builder(capacity: usize) -> CacheBuilder<K, V> {
+        CacheBuilder::new(capacity)
+    }
+}
+
+/// A cache's writes are refused only for want of memory.
+macro_rules! infallible {
+    (errors) => {
+        ""
+    };
+    (=> $result:expr) => {
+        $result.unwrap_or_else(|full| out_of_memory(full))
+    };
+    ($output:ty) => {
+        $output
+    };
+}
+
+#[cold]
+fn out_of_memory<K, V>(full: Full<K, V>) -> ! {
+    panic!("tierhash: {full}")
+}
+
+container!(Cache, PinnedCache, evicts: true, written: infallible);
+
+/// What a cache and its view have beyond a table's operations.
+macro_rules! eviction_operations {
+    ($entry:ty) => {
+        /// If there is no room for another entry, evicts the next victim and returns it.
+        ///
+        /// An expired entry is room: it is removed instead, and the result is `None`.
+        pub fn evict_if_full(&self) -> Option<$entry> {
+            let guard = self.guard();
+            let victim = self.core().op::<true>(guard.scope()).evict_if_full()?;
+            Some(self.lend(&guard, victim))
+        }
+
+        /// Lowers or raises the capacity, evicting as needed. It cannot be raised past the one
+        /// that the cache was built with: a larger figure means that one.
+        pub fn set_capacity(&self, capacity: usize) {
+            self.core().set_capacity(capacity);
+        }
+
+        /// The total weight of the entries. Without a [weigher](CacheBuilder::weigher), each
+        /// weighs 1.
+        #[must_use]
+        pub fn weight(&self) -> u64 {
+            self.core()
+                .evictor()
+                .and_then(Evictor::weight)
+                .unwrap_or_else(|| self.len() as u64)
+        }
+    };
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    eviction_operations!(Ref<'_, K, V>);
+
+    /// The live entries, most recently used first: exactly so under
+    /// [`Eviction::Lru`](crate::Eviction::Lru), and roughly otherwise.
+    ///
+    /// The order is taken when this is called, in 24 bytes of memory for each entry.
+    pub fn iter_by_recency(&self) -> impl Iterator<Item = Ref<'_, K, V>> {
+        self.core.slots_by_recency().filter_map(|slot| {
+            let guard = self.guard();
+            Some(self.lend(&guard, self.core.op::<true>(guard.scope()).entry_at(slot)?))
+        })
+    }
+
+    /// Inserts each entry. Unlike [`Extend::extend`], this needs only `&self`.
+    pub fn extend(&self, entries: impl IntoIterator<Item = (K, V)>) {
+        entries
+            .into_iter()
+            .for_each(|(key, value)| self.insert(key, value));
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> PinnedCache<'_, K, V, S> {
+    eviction_operations!(&V);
+
+    /// As [`Cache::iter_by_recency`].
+    pub fn iter_by_recency(&self) -> impl Iterator<Item = (&K, &V)> {
+        let op = self.core.op::<true>(self.guard.scope());
+        self.core
+            .slots_by_recency()
+            .filter_map(move |slot| op.entry_at(slot))
+            .map(|entry| (entry.key(), entry.value()))
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for Cache<K, V, S> {
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        Cache::extend(self, entries);
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for &Cache<K, V, S> {
+    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
+        Cache::extend(self, entries);
+    }
+}

@@ -1,0 +1,161 @@
+//! A cache's second bound, on the total weight of its entries.
+
+use std::hash::{BuildHasher, Hash};
+
+use crossbeam_utils::CachePadded;
+
+use super::Op;
+use super::room::NoRoom;
+use crate::raw::{AllocError, Arena, Draft, Entry, NodeId, Store};
+use crate::sync::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+/// A thread starts a grace period early once it has removed this share of the bound, so that a
+/// few huge values do not wait for a whole batch.
+const GARBAGE_SHARE: u64 = 32;
+
+pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u32 + Send + Sync>;
+
+/// Weight is reserved before an entry appears, so the total never exceeds it.
+pub(crate) struct Scale<K, V> {
+    weigher: Weigher<K, V>,
+    bound: u64,
+    /// Relaxed throughout: it publishes nothing, and exchanges on one word are ordered anyway.
+    total: CachePadded<AtomicU64>,
+    /// By node. Relaxed: each is written before its node is published.
+    weights: Arena<AtomicU32>,
+}
+
+impl<K, V> Scale<K, V> {
+    pub(crate) fn new(
+        capacity: usize,
+        bound: u64,
+        weigher: Weigher<K, V>,
+    ) -> Result<Self, AllocError> {
+        Ok(Self {
+            weigher,
+            bound,
+            total: CachePadded::default(),
+            weights: Store::<K, V>::column(capacity)?,
+        })
+    }
+
+    pub(super) fn total(&self) -> u64 {
+        self.total.load(Relaxed)
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.total() == self.bound
+    }
+
+    fn weight_of(&self, node: NodeId) -> u32 {
+        self.weights.get(node.get()).load(Relaxed)
+    }
+
+    fn try_reserve(&self, amount: u32) -> bool {
+        let mut total = self.total();
+        while u64::from(amount) <= self.bound - total {
+            match self
+                .total
+                .compare_exchange(total, total + u64::from(amount), Relaxed, Relaxed)
+            {
+                Ok(_) => return true,
+                Err(current) => total = current,
+            }
+        }
+        false
+    }
+
+    fn release(&self, amount: u32) {
+        if amount > 0 {
+            self.total.fetch_sub(amount.into(), Relaxed);
+        }
+    }
+}
+
+/// Weight that is given back on drop, unless an entry has taken it.
+pub(super) struct Reserved<'g, K, V>(Option<(&'g Scale<K, V>, u32)>);
+
+impl<K, V> Reserved<'_, K, V> {
+    #[inline]
+    pub(super) fn spend(mut self) {
+        self.0 = None;
+    }
+}
+
+impl<K, V> Drop for Reserved<'_, K, V> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some((scale, amount)) = self.0 {
+            scale.release(amount);
+        }
+    }
+}
+
+impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
+    #[inline]
+    pub(super) fn scale(self) -> Option<&'g Scale<K, V>> {
+        self.evictor()?.scale.as_ref()
+    }
+
+    #[inline]
+    pub(super) fn weigh(self, draft: &Draft<'g, K, V>) -> u32 {
+        self.scale()
+            .map_or(0, |scale| (scale.weigher)(draft.key(), draft.value()))
+    }
+
+    #[inline]
+    pub(super) fn label_weight(self, draft: NodeId, weight: u32) {
+        if let Some(scale) = self.scale() {
+            scale.weights.get(draft.get()).store(weight, Relaxed);
+        }
+    }
+
+    /// Reserves what an entry of `weight` needs beyond that of the entry it is `replacing`.
+    #[inline]
+    pub(super) fn reserve_weight(
+        self,
+        weight: u32,
+        replacing: Option<Entry<'g, K, V>>,
+    ) -> Result<Reserved<'g, K, V>, NoRoom> {
+        match self.scale() {
+            Some(scale) => self.make_way(scale, weight, replacing),
+            None => Ok(Reserved(None)),
+        }
+    }
+
+    fn make_way(
+        self,
+        scale: &'g Scale<K, V>,
+        weight: u32,
+        replacing: Option<Entry<'g, K, V>>,
+    ) -> Result<Reserved<'g, K, V>, NoRoom> {
+        if u64::from(weight) > scale.bound {
+            return Err(NoRoom::NeverFits);
+        }
+        let needed = weight.saturating_sub(replacing.map_or(0, |old| scale.weight_of(old.id())));
+        let mut shed = true;
+        // Tried once more after shedding has failed, since another thread may have done it.
+        while needed > 0 && !scale.try_reserve(needed) {
+            if !shed {
+                return Err(NoRoom::CrowdedOut);
+            }
+            shed = self.remove_some_expired() == Some(true)
+                || self.evict(replacing.map(Entry::slot)).is_some();
+        }
+        Ok(Reserved(Some((scale, needed))))
+    }
+
+    /// Gives back the weight of an ended entry, less what its replacement has `inherited`.
+    #[inline]
+    pub(super) fn release_weight(self, ended: NodeId, inherited: u32) {
+        let Some(scale) = self.scale() else { return };
+        let weight = scale.weight_of(ended);
+        scale.release(weight.saturating_sub(inherited));
+        let garbage = &self.lane().retired_weight;
+        garbage.add(weight.into());
+        if garbage.get() > scale.bound / GARBAGE_SHARE {
+            garbage.set(0);
+            self.scope.hasten();
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! A borrowed entry.
+
+use std::fmt;
+use std::ops::Deref;
+use std::time::Duration;
+
+use crate::engine::Time;
+use crate::raw::Held;
+
+/// An entry of a table or cache, which dereferences to its value.
+///
+/// It blocks nobody, and stays readable after the entry is replaced or removed. But while it
+/// exists the table drops no removed entry, so do not keep it for long.
+///
+/// ```
+/// let table = tierhash::Table::new(10);
+/// table.insert("colour", "red")?;
+///
+/// let colour = table.get("colour").unwrap();
+/// table.insert("colour", "blue")?;
+/// assert_eq!((*colour.key(), *colour), ("colour", "red"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// # In async code
+///
+/// A `Ref` is not `Send`, so holding one across an `.await` in a spawned task does not compile
+/// ("future cannot be sent between threads safely"). Use [`get_cloned`](crate::Table::get_cloned),
+/// or end the `Ref` in a block of its own before the `.await`.
+pub struct Ref<'a, K, V> {
+    held: Held<'a, K, V>,
+    time: &'a Time,
+}
+
+impl<'a, K, V> Ref<'a, K, V> {
+    #[inline]
+    pub(crate) fn new(held: Held<'a, K, V>, time: &'a Time) -> Self {
+        Self { held, time }
+    }
+
+    /// The entry's key.
+    #[inline]
+    pub fn key(&self) -> &K {
+        self.held.key()
+    }
+
+    /// The entry's value.
+    #[inline]
+    pub fn value(&self) -> &V {
+        self.held.value()
+    }
+
+    /// The time left until the entry expires: zero if that has passed, `None` if it never does.
+    pub fn ttl(&self) -> Option<Duration> {
+        self.time.left_until(self.held.deadline())
+    }
+}
+
+impl<K, V> Deref for Ref<'_, K, V> {
+    type Target = V;
+
+    #[inline]
+    fn deref(&self) -> &V {
+        self.value()
+    }
+}
+
+impl<K: fmt::Debug, V: fmt::Debug> fmt::Debug for Ref<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ref")
+            .field("key", self.key())
+            .field("value", self.value())
+            .finish()
+    }
+}
+
+impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.value().fmt(f)
+    }
+}

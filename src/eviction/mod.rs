@@ -1,0 +1,113 @@
+//! Which entry a full cache gives up.
+//!
+//! A policy sees only slot numbers. An entry keeps its slot for life, so its rank survives a
+//! replacement, and a policy's mistake can cost a hit but never safety.
+
+mod adaptive;
+mod lru;
+
+use adaptive::Adaptive;
+pub(crate) use adaptive::Lane;
+use lru::Lru;
+
+use crate::raw::{AllocError, Geometry};
+
+/// How a [`Cache`](crate::Cache) chooses what to evict. Both policies are lock-free.
+///
+/// ```
+/// use tierhash::{Cache, Eviction};
+///
+/// let cache = Cache::builder(3).eviction(Eviction::Lru).build()?;
+/// cache.extend([('a', 1), ('b', 2), ('c', 3)]);
+/// cache.get(&'a');
+/// cache.insert('d', 4);
+///
+/// let order: String = cache.iter_by_recency().map(|entry| *entry.key()).collect();
+/// assert_eq!(order, "dac");
+/// # Ok::<(), tierhash::BuildError>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Eviction {
+    /// Resists scans and loops, and follows the workload between favouring recent and frequent
+    /// keys. A read of a hot entry writes no shared memory.
+    #[default]
+    Adaptive,
+    /// Exactly least-recently-used whenever operations do not overlap. Every use takes a number
+    /// from one shared counter, so it scales worse.
+    Lru,
+}
+
+#[allow(
+    clippy::large_enum_variant,
+    reason = "there is one for each cache, already boxed"
+)]
+pub(crate) enum Policy {
+    Adaptive(Adaptive),
+    Lru(Lru),
+}
+
+impl Policy {
+    pub(crate) fn new(
+        eviction: Eviction,
+        capacity: usize,
+        geometry: Geometry,
+    ) -> Result<Self, AllocError> {
+        match eviction {
+            Eviction::Adaptive => Adaptive::new(capacity, geometry.slots()).map(Self::Adaptive),
+            Eviction::Lru => Lru::new(geometry.slots()).map(Self::Lru),
+        }
+    }
+
+    /// An entry is about to appear in `slot`, which the caller has claimed.
+    #[inline]
+    pub(crate) fn admit(&self, slot: usize, hash: u64, lane: &Lane) {
+        match self {
+            Self::Adaptive(policy) => policy.admit(slot, hash, lane),
+            Self::Lru(policy) => policy.admit(slot),
+        }
+    }
+
+    /// The entry in `slot` was used. It may have left since.
+    #[inline]
+    pub(crate) fn touch(&self, slot: usize) {
+        match self {
+            Self::Adaptive(policy) => policy.touch(slot),
+            Self::Lru(policy) => policy.touch(slot),
+        }
+    }
+
+    /// The caller is about to give up `slot`.
+    #[inline]
+    pub(crate) fn vacate(&self, slot: usize, lane: &Lane) {
+        match self {
+            Self::Adaptive(policy) => policy.vacate(slot, lane),
+            Self::Lru(policy) => policy.vacate(slot),
+        }
+    }
+
+    /// Offers victims until `try_evict` gives the hash of one that it evicted and vacated. The
+    /// search is bounded, and `false` says that it failed.
+    #[inline]
+    pub(crate) fn evict(&self, lane: &Lane, try_evict: impl FnMut(usize) -> Option<u64>) -> bool {
+        match self {
+            Self::Adaptive(policy) => policy.evict(lane, try_evict),
+            Self::Lru(policy) => policy.evict(try_evict),
+        }
+    }
+
+    /// Greater for a slot that was used more recently.
+    pub(crate) fn recency(&self, slot: usize) -> u64 {
+        match self {
+            Self::Adaptive(policy) => policy.recency(slot),
+            Self::Lru(policy) => policy.recency(slot),
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Self::Adaptive(policy) => policy.bytes(),
+            Self::Lru(policy) => policy.bytes(),
+        }
+    }
+}

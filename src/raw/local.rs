@@ -1,0 +1,144 @@
+//! What a store keeps for each thread, and that thread's pin on it.
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+
+use crossbeam_epoch::{Collector, LocalHandle};
+use crossbeam_utils::CachePadded;
+
+use super::batch::{FreeList, RetiredRing};
+use super::per_thread::PerThread;
+use super::permits::Account;
+use super::seat::Seat;
+use crate::sync::Tally;
+
+pub(super) struct Local {
+    seat: &'static Seat,
+    private: Private,
+    pub(super) account: CachePadded<Account>,
+    pub(super) retired: RetiredRing,
+    /// Retired nodes that this thread has emptied.
+    pub(super) recycled: Tally,
+    /// Nodes that this thread has taken for use, less those that it has freed.
+    pub(super) nodes_out: Tally,
+    /// Slots that this thread has claimed, less those that it has released, by tier.
+    pub(super) slots_out: [Tally; 3],
+}
+
+/// The part that only the seat's tenant may touch.
+pub(super) struct Private {
+    /// Kept here and not in the `Pin`, so that the store's drop can end a forgotten one.
+    epoch: Cell<Option<crossbeam_epoch::Guard>>,
+    /// Wide enough that forgotten pins cannot wrap it.
+    pins: Cell<u64>,
+    pub(super) handle: LocalHandle,
+    pub(super) free: FreeList,
+    /// A batch was sealed since this thread last looked for ripe ones.
+    pub(super) recycle_due: Cell<bool>,
+    pub(super) recycling: Tally,
+}
+
+// SAFETY: `private` is reached only through a `Pin`, which cannot leave the thread that holds the
+// seat; the rest is `Sync`.
+unsafe impl Sync for Local {}
+// SAFETY: crossbeam's handle and guard are `!Send` because they share unsynchronised counters, not
+// because they are tied to a thread. They move together: to the seat's next tenant, which `Seat`
+// orders after the last, or to the thread that drops the store, when no `Pin` can be used again.
+unsafe impl Send for Local {}
+
+impl Local {
+    fn new(seat: &'static Seat, collector: &Collector) -> Self {
+        Self {
+            seat,
+            private: Private {
+                epoch: Cell::new(None),
+                pins: Cell::new(0),
+                handle: collector.register(),
+                free: FreeList::new(),
+                recycle_due: Cell::new(false),
+                recycling: Tally::default(),
+            },
+            account: CachePadded::new(Account::new(seat.number())),
+            retired: RetiredRing::new(),
+            recycled: Tally::default(),
+            nodes_out: Tally::default(),
+            slots_out: Default::default(),
+        }
+    }
+}
+
+/// Keeps the calling thread in its seat, and keeps every node that it can reach from being recycled.
+pub(super) struct Pin<'s>(Pinned<'s>);
+
+/// Evidence of a [`Pin`] on this thread that lasts for `'g`.
+#[derive(Clone, Copy)]
+pub(super) struct Pinned<'g> {
+    local: &'g Local,
+    stays_on_thread: PhantomData<*const ()>,
+}
+
+impl<'s> Pin<'s> {
+    /// `locals` must always come with the same `collector`.
+    #[inline]
+    pub(super) fn new(locals: &'s PerThread<Local>, collector: &Collector) -> Self {
+        let seat = Seat::current();
+        let local = locals.get_or(seat.number(), || Local::new(seat, collector));
+        let private = &local.private;
+        let pins = private.pins.get();
+        private.pins.set(pins + 1);
+        if pins == 0 {
+            // SAFETY: it is this thread's seat.
+            unsafe { seat.hold() };
+            // There is no old guard to drop.
+            std::mem::forget(private.epoch.replace(Some(private.handle.pin())));
+        }
+        Self(Pinned {
+            local,
+            stays_on_thread: PhantomData,
+        })
+    }
+
+    #[inline]
+    pub(super) fn pinned(&self) -> Pinned<'_> {
+        self.0
+    }
+}
+
+impl Clone for Pin<'_> {
+    #[inline]
+    fn clone(&self) -> Self {
+        let pins = &self.0.private().pins;
+        pins.set(pins.get() + 1);
+        Self(self.0)
+    }
+}
+
+impl Drop for Pin<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let private = self.0.private();
+        private.pins.set(private.pins.get() - 1);
+        if private.pins.get() == 0 {
+            drop(private.epoch.take());
+            // SAFETY: this is the hold that the outermost pin took, and `private` is not used again.
+            unsafe { self.0.local.seat.release() };
+        }
+    }
+}
+
+impl<'g> Pinned<'g> {
+    #[inline]
+    pub(super) fn local(self) -> &'g Local {
+        self.local
+    }
+
+    #[inline]
+    pub(super) fn private(self) -> &'g Private {
+        &self.local.private
+    }
+
+    #[inline]
+    pub(super) fn seat(self) -> u32 {
+        self.local.seat.number()
+    }
+}

@@ -1,0 +1,209 @@
+//! A snapshot of a table's occupancy and traffic.
+
+use std::fmt;
+use std::time::Duration;
+
+/// A snapshot of a table or cache. `Display` prints it as a report.
+///
+/// The counts of operations are zero unless the builder was told to
+/// [`record_stats`](crate::TableBuilder::record_stats). All figures are exact at rest.
+///
+/// ```
+/// let table = tierhash::Table::builder(1_000).record_stats().build()?;
+/// table.insert(1, "one")?;
+/// table.get(&1);
+/// table.get(&2);
+///
+/// let stats = table.stats();
+/// assert_eq!((stats.entries, stats.hits, stats.misses), (1, 1, 1));
+/// println!("{stats}");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// As `len()`.
+    pub entries: usize,
+    /// As `capacity()`.
+    pub capacity: usize,
+    /// The tier of the keys' home buckets.
+    pub primary: TierStats,
+    /// The tier for keys whose home was full.
+    pub secondary: TierStats,
+    /// The tier of last resort. If it holds more than a few keys, check the hasher.
+    pub overflow: TierStats,
+    /// Nodes that hold an entry, or the key of one that `update` rewrote.
+    pub nodes_in_use: usize,
+    /// Nodes that are ready for reuse.
+    pub nodes_free: usize,
+    /// Removed entries that are not dropped yet. Steady growth means a long-held [`Ref`](crate::Ref).
+    pub nodes_awaiting_reclamation: usize,
+    /// The memory of the index and of every node used so far, without what keys and values own.
+    pub bytes: usize,
+    /// Gets that found an entry. `peek` and `contains_key` are not counted.
+    pub hits: u64,
+    /// Gets that found none.
+    pub misses: u64,
+    /// Writes that stored a key that was absent.
+    pub adds: u64,
+    /// Adds that met a live entry.
+    pub duplicates: u64,
+    /// Writes that replaced a live entry.
+    pub replacements: u64,
+    /// Entries that left with [`Cause::Removed`](crate::Cause::Removed).
+    pub removals: u64,
+    /// Entries that left by expiry.
+    pub expirations: u64,
+    /// Entries that left with [`Cause::Evicted`](crate::Cause::Evicted).
+    pub evictions: u64,
+    /// Writes that a table refused, or that could never fit in a cache.
+    pub refusals: u64,
+    pub(crate) recorded: bool,
+    pub(crate) taken_at: Duration,
+}
+
+/// One tier's share of the [`Stats`] fields of the same names.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TierStats {
+    /// Entries in this tier.
+    pub entries: usize,
+    /// Places for entries in this tier.
+    pub slots: usize,
+    /// Gets that found an entry here.
+    pub hits: u64,
+    /// New keys stored here.
+    pub adds: u64,
+    /// Adds that met a live entry here.
+    pub duplicates: u64,
+    /// Entries replaced here.
+    pub replacements: u64,
+    /// Entries removed from here.
+    pub removals: u64,
+    /// Entries that expired here.
+    pub expirations: u64,
+    /// Entries evicted from here.
+    pub evictions: u64,
+}
+
+impl TierStats {
+    /// The share of the slots that hold an entry, from 0 to 1.
+    #[must_use]
+    pub fn load(&self) -> f64 {
+        self.entries as f64 / self.slots.max(1) as f64
+    }
+}
+
+impl Stats {
+    /// The share of gets that hit, from 0 to 1; 0 if there were none.
+    #[must_use]
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits as f64 / (self.hits + self.misses).max(1) as f64
+    }
+
+    /// Gets, writes and removals. Expirations and evictions are their side effects.
+    #[must_use]
+    pub fn operations(&self) -> u64 {
+        self.hits
+            + self.misses
+            + self.adds
+            + self.duplicates
+            + self.replacements
+            + self.removals
+            + self.refusals
+    }
+
+    /// The rate of [`operations`](Self::operations) since an earlier snapshot, by the table's
+    /// clock; 0 if no time has passed.
+    #[must_use]
+    pub fn operations_per_second(&self, earlier: &Self) -> f64 {
+        let elapsed = self.taken_at.saturating_sub(earlier.taken_at);
+        if elapsed.is_zero() {
+            return 0.0;
+        }
+        self.operations().saturating_sub(earlier.operations()) as f64 / elapsed.as_secs_f64()
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "{} entries of capacity {}, in {} bytes",
+            self.entries, self.capacity, self.bytes
+        )?;
+        writeln!(
+            f,
+            "nodes: {} in use, {} free, {} awaiting reclamation",
+            self.nodes_in_use, self.nodes_free, self.nodes_awaiting_reclamation
+        )?;
+        write!(
+            f,
+            "{:<12} {:>12} {:>12} {:>12} {:>12}",
+            "", "primary", "secondary", "overflow", "total"
+        )?;
+
+        let tiers = [self.primary, self.secondary, self.overflow];
+        let mut row = |name: &str, [primary, secondary, overflow]: [String; 3], total: String| {
+            write!(
+                f,
+                "\n{name:<12} {primary:>12} {secondary:>12} {overflow:>12} {total:>12}"
+            )
+        };
+        let slots: usize = tiers.iter().map(|tier| tier.slots).sum();
+        let percent = |load: f64| format!("{:.1}%", 100.0 * load);
+        row(
+            "entries",
+            tiers.map(|tier| tier.entries.to_string()),
+            self.entries.to_string(),
+        )?;
+        row(
+            "slots",
+            tiers.map(|tier| tier.slots.to_string()),
+            slots.to_string(),
+        )?;
+        row(
+            "load",
+            tiers.map(|tier| percent(tier.load())),
+            percent(self.entries as f64 / slots.max(1) as f64),
+        )?;
+        if !self.recorded {
+            return Ok(());
+        }
+        for (name, by_tier, total) in [
+            ("hits", Some(tiers.map(|tier| tier.hits)), self.hits),
+            ("misses", None, self.misses),
+            ("adds", Some(tiers.map(|tier| tier.adds)), self.adds),
+            (
+                "duplicates",
+                Some(tiers.map(|tier| tier.duplicates)),
+                self.duplicates,
+            ),
+            (
+                "replacements",
+                Some(tiers.map(|tier| tier.replacements)),
+                self.replacements,
+            ),
+            (
+                "removals",
+                Some(tiers.map(|tier| tier.removals)),
+                self.removals,
+            ),
+            (
+                "expirations",
+                Some(tiers.map(|tier| tier.expirations)),
+                self.expirations,
+            ),
+            (
+                "evictions",
+                Some(tiers.map(|tier| tier.evictions)),
+                self.evictions,
+            ),
+            ("refusals", None, self.refusals),
+        ] {
+            let cells = by_tier.map(|counts| counts.map(|count| count.to_string()));
+            row(name, cells.unwrap_or_default(), total.to_string())?;
+        }
+        Ok(())
+    }
+}

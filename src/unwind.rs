@@ -1,0 +1,36 @@
+//! Finishing a job although user code panics in the middle of it.
+
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+/// The first panic of several calls into user code, kept until all of them have been made.
+///
+/// Unlike a drop guard, this never runs user code during an unwind, where a second panic aborts.
+#[derive(Default)]
+#[must_use = "a caught panic must be resumed"]
+pub(crate) struct FirstPanic(Option<Box<dyn Any + Send>>);
+
+impl FirstPanic {
+    /// Runs `job`; `None` if it panicked.
+    #[inline]
+    pub(crate) fn catch<T>(&mut self, job: impl FnOnce() -> T) -> Option<T> {
+        // The panic always reaches the caller in the end, so no broken state is hidden from it.
+        catch_unwind(AssertUnwindSafe(job))
+            .map_err(|payload| self.0.get_or_insert(payload))
+            .ok()
+    }
+
+    #[inline]
+    pub(crate) fn resume(self) {
+        if let Some(payload) = self.0 {
+            resume_unwind(payload);
+        }
+    }
+
+    /// For destructors: an unwind that is already under way takes precedence.
+    pub(crate) fn resume_unless_unwinding(self) {
+        if !std::thread::panicking() {
+            self.resume();
+        }
+    }
+}
