@@ -1,0 +1,110 @@
+//! The interleaved comparison with other maps and caches. docs/performance.md gives the method,
+//! and `cargo bench --bench compare -- --help` the options.
+
+mod chart;
+mod construction;
+mod latency;
+mod memory;
+mod options;
+mod page;
+mod plan;
+mod stall;
+#[path = "../support/mod.rs"]
+mod support;
+mod targets;
+mod throughput;
+
+use std::io;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use options::{Options, Section};
+use support::contender::Contender::{self, *};
+use support::option_name;
+use support::workload::Row;
+use throughput::Rates;
+
+const EVERYONE: &[Contender] = &[
+    Table, TableTtl, Cache, Dashmap, DashmapTtl, Scc, Papaya, QuickCache, Moka, Hashbrown,
+];
+/// The fastest of each kind, for the sections that vary one thing.
+const LEADERS: &[Contender] = &[
+    Table, TableTtl, Cache, Dashmap, Scc, Papaya, QuickCache, Hashbrown,
+];
+
+fn main() -> ExitCode {
+    match run(&Options::from_command_line()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &Options) -> io::Result<()> {
+    if let Some(contender) = options.weigh {
+        return memory::weigh(contender, options.entries, options.threads);
+    }
+    let publish = |name: &str, text: &str| {
+        println!("## {name}\n\n{text}");
+        if options.write {
+            page::replace_section(name, text)
+        } else {
+            Ok(())
+        }
+    };
+    publish("machine", &page::machine())?;
+    for section in options.sections() {
+        let (name, start) = (option_name(&section), Instant::now());
+        publish(&name, &measure(section, options)?)?;
+        eprintln!("({name} took {:.1?})\n", start.elapsed());
+    }
+    Ok(())
+}
+
+/// Runs a section and returns its Markdown.
+fn measure(section: Section, options: &Options) -> io::Result<String> {
+    let variation = |contenders, rows| options.plan(contenders, rows).shortened(2);
+    let six_rows = variation(LEADERS, Row::SIX);
+    let rates = |plan| Rates::measure::<u64>(plan).to_string();
+    Ok(match section {
+        Section::Main => {
+            let rows = [Row::SIX, &[Row::Evict, Row::GetMany]].concat();
+            let rates = Rates::measure::<u64>(options.plan(EVERYONE, &rows));
+            if options.write {
+                page::replace_chart(&chart::draw(&rates))?;
+            }
+            format!("{rates}{}", targets::report(&rates))
+        }
+        Section::Memory => {
+            let mut contenders = EVERYONE.to_vec();
+            contenders.splice(3..3, [CacheTtl, CacheLru]);
+            memory::report(&options.plan(&contenders, &[]))?
+        }
+        Section::Small => rates(six_rows.with_entries(options.entries / 100)),
+        Section::Large => rates(six_rows.with_entries(options.entries * 10).shortened(2)),
+        Section::OneThread => rates(six_rows.with_threads(1).shortened(2)),
+        Section::EightThreads => rates(six_rows.with_threads(8)),
+        Section::Strings => Rates::measure::<String>(six_rows.shortened(2)).to_string(),
+        Section::HotKey => rates(variation(LEADERS, &[Row::HotRead, Row::HotWrite])),
+        Section::ResetTtl => rates(variation(&[TableTtl, TableReset, MokaIdle], Row::SIX)),
+        Section::Pinned => rates(variation(
+            &[Table, TableTtl, Cache, Papaya],
+            &[Row::Hit, Row::Pinned],
+        )),
+        Section::Fill => construction::fill(&six_rows.writers_only()),
+        Section::Build => construction::build_small(&options.plan(EVERYONE, &[])),
+        Section::Aged => {
+            let plan = six_rows.writers_only().with_entries(options.entries / 10);
+            throughput::aged(plan.shortened(2))
+        }
+        Section::Latency => {
+            latency::report(&variation(EVERYONE, &[Row::Hit, Row::Churn, Row::Evict]).shortened(5))
+        }
+        Section::Stall => stall::report(&variation(
+            &[Table, TableTtl, Cache, Dashmap, Scc, Papaya],
+            &[],
+        )),
+    })
+}
