@@ -1,45 +1,152 @@
-//! The default policy: a clock hand over small use counts, which new entries enter at the bottom.
+//! The default policy. Each entry may go unused for a time that depends on its rank, and a hand
+//! goes round the slots and evicts those that are overdue.
+//!
+//! A new entry gets a short *probation*. One that is used again is *proven*, and gets a *tenure*.
+//! Evicted keys that come back show which of the two was too short: the policy is LRU when they
+//! are equal, and resists scans and loops when probation is short. `docs/eviction.md` has more.
+//!
+//! There is no queue, so nothing is stranded by a thread that stalls or an entry that is removed.
+//! Each thread works from its own [`Lane`], and settles with the others once in a batch.
 
-use crate::raw::{AllocError, Zeroed};
-use crate::sync::{AtomicU8, Ordering::Relaxed, Tally};
+mod dial;
+mod history;
+mod occupancy;
+mod tuning;
+mod usage;
 
-const VACANT: u8 = 0;
-const UNUSED: u8 = 1;
-const HOTTEST: u8 = 3;
+use crossbeam_utils::CachePadded;
 
+use crate::raw::AllocError;
+use crate::sync::{AtomicU16, AtomicU64, Ordering::Relaxed, TINY, Tally};
+use dial::{Cursor, Dial};
+use history::History;
+use tuning::{EFFORT, Evidence, Tuning};
+use usage::{OLDEST, Rank, TURN, Time, Usage};
+
+/// The urgency of an entry that has just used up its allowance.
+const DUE: u64 = 1 << 24;
+/// The entries that a search examines before it settles for the most urgent.
+const PATIENCE: u64 = 6 * EFFORT;
+/// The fewest entries that the hand passes for each victim, on average. If it took every one, it
+/// would empty the buckets behind it while those ahead overflowed.
+const SPACING: u64 = EFFORT / 2;
+/// Victims offered in one call.
+const ATTEMPTS: usize = if TINY { 1 } else { 8 };
+/// The most arrivals between two settlements of a lane.
+const LARGEST_BATCH: u64 = 64;
+/// Bits of [`Ledger::progress`] below a tick.
+const TICK_FRACTION: u32 = 32;
+
+/// What one thread keeps for one cache.
 #[derive(Default)]
 pub(crate) struct Lane {
-    hand: Tally,
+    cursor: Cursor,
+    evidence: Evidence,
+    /// Entries that the hand has passed beyond [`SPACING`], which let victims come closer together.
+    slack: Tally,
+    /// Since the last settlement.
+    arrivals: Tally,
+    /// By how much [`Ledger::population`] is too high on this lane's account. Arrivals are paid
+    /// for in advance, because too low a population would make time race.
+    prepaid: Tally,
+    /// This and the rest are as of the last settlement. Zero before the first.
+    batch: Tally,
+    population: Tally,
+    stretches: Tally,
+    /// By rank, the urgency that an entry gains with each tick.
+    haste: [Tally; Rank::COUNT],
 }
 
+impl Lane {
+    #[inline]
+    fn urgency(&self, rank: Rank, age: u16) -> u64 {
+        u64::from(age.min(OLDEST)) * self.haste[rank.index()].get()
+    }
+
+    /// Learns from an evicted key that has come back after `age` ticks, and gives it its rank.
+    fn readmit(&self, rank: Rank, age: u16) -> Rank {
+        let deserves_tenure = if rank < Rank::PROVEN {
+            let urgency = self.urgency(Rank::PROVEN, age);
+            let regretted = age < TURN && urgency < DUE;
+            self.evidence.new_regrets.add(regretted.into());
+            // It must clearly beat the entry that it will displace, or each key of a long loop
+            // would push out the one that is needed next.
+            urgency < DUE / 2
+        } else {
+            let regretted = self.urgency(rank, age.saturating_sub(TURN / 2)) < DUE;
+            self.evidence.proven_regrets.add(regretted.into());
+            self.urgency(rank, age) < DUE
+        };
+        if deserves_tenure && age < OLDEST {
+            rank.raised()
+        } else {
+            Rank::NEW
+        }
+    }
+}
+
+/// What the lanes add up to.
+struct Ledger {
+    population: AtomicU64,
+    /// The time, in fractions of a tick.
+    progress: AtomicU64,
+    tuning: AtomicU64,
+}
+
+/// Its own atomics are all `Relaxed`: they are hints, and publish nothing.
 pub(crate) struct Adaptive {
-    /// Relaxed: ranks are hints, and publish nothing.
-    ranks: Zeroed<AtomicU8>,
+    dial: Dial,
+    history: History,
+    /// A [`Time`]. Every use reads it, so it is apart from what changes more often.
+    now: CachePadded<AtomicU16>,
+    ledger: CachePadded<Ledger>,
 }
 
 impl Adaptive {
-    pub(super) fn new(_capacity: usize, slots: usize) -> Result<Self, AllocError> {
+    pub(super) fn new(capacity: usize, slots: usize) -> Result<Self, AllocError> {
         Ok(Self {
-            ranks: Zeroed::new(slots)?,
+            dial: Dial::new(slots)?,
+            history: History::new(capacity)?,
+            now: CachePadded::default(),
+            ledger: CachePadded::new(Ledger {
+                population: AtomicU64::new(0),
+                progress: AtomicU64::new(0),
+                tuning: AtomicU64::new(Tuning::INITIAL.to_bits()),
+            }),
         })
     }
 
     #[inline]
-    pub(super) fn admit(&self, slot: usize, _hash: u64, _lane: &Lane) {
-        self.ranks[slot].store(UNUSED, Relaxed);
-    }
-
-    #[inline]
-    pub(super) fn touch(&self, slot: usize) {
-        let rank = self.ranks[slot].load(Relaxed);
-        if (UNUSED..HOTTEST).contains(&rank) {
-            let _ = self.ranks[slot].compare_exchange(rank, rank + 1, Relaxed, Relaxed);
+    pub(super) fn admit(&self, slot: usize, hash: u64, lane: &Lane) {
+        self.dial.prefetch(slot);
+        let now = self.now();
+        let rank = match self.history.take(hash) {
+            Some(past) => lane.readmit(past.rank(), past.age(now)),
+            None => Rank::NEW,
+        };
+        self.dial.occupy(slot, Usage::new(now, rank));
+        lane.prepaid.sub(1);
+        lane.arrivals.add(1);
+        if lane.arrivals.get() >= lane.batch.get() {
+            self.settle(lane);
         }
     }
 
     #[inline]
-    pub(super) fn vacate(&self, slot: usize, _lane: &Lane) {
-        self.ranks[slot].store(VACANT, Relaxed);
+    pub(super) fn touch(&self, slot: usize) {
+        let usage = self.dial.get(slot);
+        if let Some(used) = usage.after_use(self.now()) {
+            self.dial.revise(slot, usage, used);
+        }
+    }
+
+    #[inline]
+    pub(super) fn vacate(&self, slot: usize, lane: &Lane) {
+        self.dial.vacate(slot);
+        lane.prepaid.add(1);
+        if lane.prepaid.get() > 2 * lane.batch.get() {
+            self.settle(lane);
+        }
     }
 
     pub(super) fn evict(
@@ -47,25 +154,125 @@ impl Adaptive {
         lane: &Lane,
         mut try_evict: impl FnMut(usize) -> Option<u64>,
     ) -> bool {
-        (0..self.ranks.len() * usize::from(HOTTEST)).any(|_| {
-            let slot = lane.hand.get() as usize % self.ranks.len();
-            lane.hand.add(1);
-            match self.ranks[slot].load(Relaxed) {
-                VACANT => false,
-                UNUSED => try_evict(slot).is_some(),
-                rank => {
-                    let _ = self.ranks[slot].compare_exchange(rank, rank - 1, Relaxed, Relaxed);
-                    false
-                }
+        if lane.batch.get() == 0 {
+            self.settle(lane);
+        }
+        for _ in 0..ATTEMPTS {
+            let now = self.now();
+            let Some(slot) = self.choose(lane, now) else {
+                return false;
+            };
+            let usage = self.dial.get(slot);
+            if let Some(hash) = try_evict(slot) {
+                let proven = usage.rank() >= Rank::PROVEN;
+                lane.evidence.proven_victims.add(proven.into());
+                lane.evidence.victims.add(1);
+                self.history
+                    .record(hash, usage, slot ^ lane.arrivals.get() as usize);
+                return true;
             }
-        })
+            // It is in the middle of a write, and must not be the next choice too.
+            self.restamp(slot, usage, now);
+        }
+        false
     }
 
     pub(super) fn recency(&self, slot: usize) -> u64 {
-        self.ranks[slot].load(Relaxed).into()
+        (u16::MAX - self.dial.get(slot).age(self.now())).into()
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.ranks.len()
+        self.dial.bytes() + self.history.bytes()
+    }
+
+    #[inline]
+    fn now(&self) -> Time {
+        Time(self.now.load(Relaxed))
+    }
+
+    /// Moves the hand on to an entry that is due, or else picks the most urgent that it passed.
+    fn choose(&self, lane: &Lane, now: Time) -> Option<usize> {
+        let patience = PATIENCE.min(lane.population.get());
+        let spacing = SPACING.saturating_sub(lane.slack.get());
+        let (mut choice, mut highest, mut examined) = (None, 0, 0);
+        for slot in self.dial.walk(&lane.cursor, lane.stretches.get() as usize) {
+            let usage = self.dial.get(slot);
+            let age = usage.age(now);
+            if age > 2 * OLDEST {
+                // Its stamp would wrap and look fresh.
+                self.restamp(slot, usage, now.earlier_by(OLDEST));
+            }
+            let urgency = lane.urgency(usage.rank(), age);
+            if urgency >= highest {
+                (choice, highest) = (Some(slot), urgency);
+            }
+            examined += 1;
+            if (highest >= DUE && examined >= spacing) || examined == patience {
+                break;
+            }
+        }
+        let slack = (lane.slack.get() + examined).saturating_sub(SPACING);
+        lane.slack.set(slack.min(PATIENCE));
+        // A small cache runs out of entries before it runs out of patience.
+        let effort = if highest >= DUE { examined } else { PATIENCE };
+        lane.evidence.examined.add(effort);
+        choice
+    }
+
+    #[cold]
+    fn restamp(&self, slot: usize, usage: Usage, time: Time) {
+        if usage != Usage::VACANT {
+            self.dial
+                .revise(slot, usage, Usage::new(time, usage.rank()));
+        }
+    }
+
+    /// Adds the lane's counts to the ledger, and brings its view of the cache up to date.
+    #[inline(never)]
+    fn settle(&self, lane: &Lane) {
+        let population = self.settle_population(lane);
+        self.advance_time(lane.arrivals.get(), population);
+        lane.arrivals.set(0);
+
+        let old = self.ledger.tuning.load(Relaxed);
+        let tuning = Tuning::from_bits(old).revised(&lane.evidence, population);
+        if tuning.to_bits() != old {
+            // Losing a race loses one batch of evidence.
+            let _ = (self.ledger.tuning).compare_exchange(old, tuning.to_bits(), Relaxed, Relaxed);
+        }
+        for rank in Rank::all() {
+            let haste = DUE as f32 / tuning.allowance(rank);
+            lane.haste[rank.index()].set(haste as u64);
+        }
+    }
+
+    fn settle_population(&self, lane: &Lane) -> u64 {
+        let known = self.ledger.population.load(Relaxed);
+        // Half a tick's worth, so that a lane holds back little time.
+        let batch = (known / u64::from(2 * TURN)).clamp(1, LARGEST_BATCH);
+        let change = (batch - 1).wrapping_sub(lane.prepaid.get());
+        if change != 0 {
+            self.ledger.population.fetch_add(change, Relaxed);
+        }
+        let population = known
+            .wrapping_add(change)
+            .cast_signed()
+            .max(1)
+            .cast_unsigned();
+        lane.prepaid.set(batch - 1);
+        lane.batch.set(batch);
+        lane.population.set(population);
+        lane.stretches.set(population.div_ceil(batch * EFFORT));
+        population
+    }
+
+    fn advance_time(&self, arrivals: u64, population: u64) {
+        let step = ((arrivals * u64::from(TURN)) << TICK_FRACTION) / population;
+        let before = self.ledger.progress.fetch_add(step, Relaxed);
+        let ticks = (before % (1 << TICK_FRACTION) + step) >> TICK_FRACTION;
+        if ticks > 0 {
+            self.now
+                .fetch_add(Time::from_ticks(ticks as u16).0, Relaxed);
+        }
     }
 }

@@ -47,7 +47,7 @@ pub(crate) use index::Glance;
 pub(crate) use list::List;
 pub(crate) use node::NodeId;
 pub(crate) use per_thread::PerThread;
-pub(crate) use platform::SystemClock;
+pub(crate) use platform::{SystemClock, prefetch};
 pub(crate) use state::{Exit, Moment};
 pub(crate) use store::Store;
 pub(crate) use zeroed::{AllocError, Zeroed};
