@@ -1,4 +1,5 @@
-//! Counts the distinct lines of files, on threads that share one table.
+//! Counts the distinct lines of files, on threads that share one table. The files are read into
+//! memory first, so the rate is that of the table alone.
 //!
 //! `cargo run --release --example dedup -- [FILE]...`
 
@@ -25,11 +26,12 @@ use support::outcome::{Outcome, finish};
 /// The text is kept until the program ends, so the table can borrow its lines and copy none.
 type Line = &'static [u8];
 
-/// Counts the distinct lines of files, as `sort -u FILE... | wc -l` does.
+/// Counts the distinct lines of files, as `sort -u FILE... | wc -l` does: spaces and blank
+/// lines count. Line ends, byte-order marks and the choice of Unicode encoding do not.
 #[derive(Parser)]
 #[command(name = "dedup")]
 struct Options {
-    /// Text files, plain or gzipped [default: a million generated URLs]
+    /// Text files, plain or gzipped, or - for standard input [default: a million generated URLs]
     files: Vec<PathBuf>,
     /// The most distinct lines to allow [default: the number of lines]
     #[arg(short, long)]

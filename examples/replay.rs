@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
+use foldhash::fast::FixedState;
 use tierhash::{BuildError, Cache, Eviction};
 
 use support::outcome::{Outcome, finish};
@@ -22,7 +23,7 @@ use support::trace::{Pattern, Trace};
 #[derive(Parser)]
 #[command(name = "replay")]
 struct Options {
-    /// Traces of one key a line, plain or gzipped [default: a generated one]
+    /// Traces of one key a line, plain or gzipped, or - for standard input [default: a generated one]
     files: Vec<PathBuf>,
     /// Capacities to try, such as 1000,5000 [default: 1% to 50% of the distinct keys]
     #[arg(short, long, value_delimiter = ',')]
@@ -70,7 +71,9 @@ fn report(trace: &Trace, options: &Options) -> Outcome {
 }
 
 fn count_hits(requests: &[u64], capacity: usize, policy: Eviction) -> Result<usize, BuildError> {
-    let cache = Cache::builder(capacity).eviction(policy).build()?;
+    // The adaptive policy remembers keys by their hashes, so a fixed seed makes runs repeatable.
+    let builder = Cache::builder(capacity).hasher(FixedState::default());
+    let cache = builder.eviction(policy).build()?;
     let mut hits = 0;
     for &key in requests {
         if cache.get(&key).is_some() {

@@ -11,15 +11,9 @@ const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
 /// Returns the file's text, with UTF-16 and UTF-32 turned into UTF-8. Other bytes stay as they
-/// are, so lines that differ still differ. Errors name the file.
+/// are, so lines that differ still differ. The path `-` means standard input.
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let text = if path.is_dir() {
-        Err(io::Error::other(
-            "this is a directory; name the files in it",
-        ))
-    } else {
-        fs::read(path).and_then(decompress).and_then(decode)
-    };
+    let text = read_bytes(path).and_then(decompress).and_then(decode);
     text.map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", path.display())))
 }
 
@@ -46,6 +40,18 @@ fn without_end(mut line: &[u8]) -> &[u8] {
         line = rest;
     }
     line
+}
+
+fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    if path == "-" {
+        let mut bytes = Vec::new();
+        io::stdin().read_to_end(&mut bytes)?;
+        Ok(bytes)
+    } else if path.is_dir() {
+        Err(io::Error::other("this is a directory, not a file"))
+    } else {
+        fs::read(path)
+    }
 }
 
 fn decompress(bytes: Vec<u8>) -> io::Result<Vec<u8>> {

@@ -1,8 +1,10 @@
 use std::collections::HashSet;
+use std::fs::File;
+use std::io;
 
 use rand::prelude::*;
 
-use crate::{assert_refuses, file, saved_forms, stdout_of};
+use crate::{assert_refuses, command, file, saved_forms, stdout_of};
 
 /// The distinct lines and all lines, as `dedup` reports them.
 #[track_caller]
@@ -86,6 +88,24 @@ fn the_distinct_count_is_exactly_enough_capacity() {
             &[&cause, "--capacity"],
         );
     }
+}
+
+#[test]
+fn a_dash_reads_standard_input() {
+    let input = File::open(file("input", "a\nb\na\n")).unwrap();
+    let output = command("dedup", &["-"]).stdin(input).output().unwrap();
+    assert!(
+        output.stdout.starts_with(b"2 distinct of 3 lines\n"),
+        "{output:?}"
+    );
+}
+
+#[test]
+fn a_closed_pipe_is_no_error() {
+    let (reader, writer) = io::pipe().unwrap();
+    drop(reader);
+    let mut dedup = command("dedup", &[&file("input", "a\n")]);
+    assert!(dedup.stdout(writer).status().unwrap().success());
 }
 
 #[test]

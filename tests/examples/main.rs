@@ -7,12 +7,13 @@ mod replay;
 mod saved_forms;
 
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::Command;
 use std::{fs, thread};
 
 /// The test profile reuses the examples that `cargo test` has just built.
-fn run(example: &str, arguments: &[&str]) -> Output {
-    Command::new(env!("CARGO"))
+fn command(example: &str, arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO"));
+    command
         .args([
             "run",
             "--quiet",
@@ -23,14 +24,13 @@ fn run(example: &str, arguments: &[&str]) -> Output {
             "--",
         ])
         .args(arguments)
-        .current_dir(env!("CARGO_MANIFEST_DIR"))
-        .output()
-        .expect("cargo should start")
+        .current_dir(env!("CARGO_MANIFEST_DIR"));
+    command
 }
 
 #[track_caller]
 fn stdout_of(example: &str, arguments: &[&str]) -> String {
-    let output = run(example, arguments);
+    let output = command(example, arguments).output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(
         output.status.success(),
@@ -42,7 +42,7 @@ fn stdout_of(example: &str, arguments: &[&str]) -> String {
 /// The example must print no result and not panic, and its message must hold all of `phrases`.
 #[track_caller]
 fn assert_refuses(example: &str, arguments: &[&str], phrases: &[&str]) {
-    let output = run(example, arguments);
+    let output = command(example, arguments).output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(
         matches!(output.status.code(), Some(1 | 2)),

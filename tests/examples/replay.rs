@@ -46,6 +46,7 @@ fn keeps_keys_that_are_not_utf8_apart() {
 fn runs_on_a_generated_trace_when_no_file_is_named() {
     let lines = hits(&[]);
     assert_eq!(lines.len(), 6);
+    assert_eq!(lines, hits(&[]), "a second run should agree");
     assert!(
         lines.is_sorted_by(|a, b| a[0] < b[0] && a[2] < b[2]),
         "{lines:?}"
