@@ -19,6 +19,7 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use options::{Options, Section};
+use plan::Plan;
 use support::contender::Contender::{self, *};
 use support::option_name;
 use support::workload::Row;
@@ -31,6 +32,8 @@ const EVERYONE: &[Contender] = &[
 const LEADERS: &[Contender] = &[
     Table, TableTtl, Cache, Dashmap, Scc, Papaya, QuickCache, Hashbrown,
 ];
+const WITH_PINS: &[Contender] = &[Table, TableTtl, Cache, Papaya];
+const WITH_GUARDS: &[Contender] = &[Table, TableTtl, Cache, Dashmap, Scc, Papaya];
 
 fn main() -> ExitCode {
     match run(&Options::from_command_line()) {
@@ -65,7 +68,7 @@ fn run(options: &Options) -> io::Result<()> {
 
 /// Runs a section and returns its Markdown.
 fn measure(section: Section, options: &Options) -> io::Result<String> {
-    let variation = |contenders, rows| options.plan(contenders, rows).shortened(2);
+    let variation = |contenders, rows| options.plan(contenders, rows).shortened(5);
     let six_rows = variation(LEADERS, Row::SIX);
     let rates = |plan| Rates::measure::<u64>(plan).to_string();
     Ok(match section {
@@ -83,28 +86,25 @@ fn measure(section: Section, options: &Options) -> io::Result<String> {
             memory::report(&options.plan(&contenders, &[]))?
         }
         Section::Small => rates(six_rows.with_entries(options.entries / 100)),
-        Section::Large => rates(six_rows.with_entries(options.entries * 10).shortened(2)),
-        Section::OneThread => rates(six_rows.with_threads(1).shortened(2)),
-        Section::EightThreads => rates(six_rows.with_threads(8)),
-        Section::Strings => Rates::measure::<String>(six_rows.shortened(2)).to_string(),
+        Section::Large => rates(six_rows.with_entries(options.entries * 10)),
+        Section::OneThread => rates(Plan {
+            threads: 1,
+            ..six_rows
+        }),
+        Section::EightThreads => rates(six_rows.spread_over(8)),
+        Section::Strings => Rates::measure::<String>(six_rows).to_string(),
         Section::HotKey => rates(variation(LEADERS, &[Row::HotRead, Row::HotWrite])),
         Section::ResetTtl => rates(variation(&[TableTtl, TableReset, MokaIdle], Row::SIX)),
-        Section::Pinned => rates(variation(
-            &[Table, TableTtl, Cache, Papaya],
-            &[Row::Hit, Row::Pinned],
-        )),
-        Section::Fill => construction::fill(&six_rows.writers_only()),
+        Section::Pinned => rates(variation(WITH_PINS, &[Row::Hit, Row::Pinned])),
+        Section::Fill => construction::fill(&options.plan(LEADERS, &[]).writers_only()),
         Section::Build => construction::build_small(&options.plan(EVERYONE, &[])),
         Section::Aged => {
-            let plan = six_rows.writers_only().with_entries(options.entries / 10);
-            throughput::aged(plan.shortened(2))
+            throughput::aged(six_rows.writers_only().with_entries(options.entries / 10))
         }
         Section::Latency => {
-            latency::report(&variation(EVERYONE, &[Row::Hit, Row::Churn, Row::Evict]).shortened(5))
+            let plan = variation(EVERYONE, &[Row::Hit, Row::Churn, Row::Evict]);
+            latency::report(&plan.shortened(2))
         }
-        Section::Stall => stall::report(&variation(
-            &[Table, TableTtl, Cache, Dashmap, Scc, Papaya],
-            &[],
-        )),
+        Section::Stall => stall::report(&variation(WITH_GUARDS, &[])),
     })
 }

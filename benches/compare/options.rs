@@ -29,7 +29,7 @@ pub struct Options {
     /// Timed rounds, after one that warms up
     #[arg(short = 'n', long, default_value_t = 5, value_parser = at_least(1))]
     rounds: usize,
-    /// Operations a thread in each round
+    /// Operations a thread in each round of `main`; the other sections run fewer
     #[arg(short, long, default_value_t = 1_000_000, value_parser = at_least(MIN_OPERATIONS))]
     operations: usize,
     /// Redraw the sections that ran in docs/performance.md, and the chart if `main` ran
@@ -71,12 +71,9 @@ impl Options {
 
     /// The plan for a section whose own choice is `contenders` and `rows`.
     pub fn plan(&self, contenders: &[Contender], rows: &[Row]) -> Plan {
-        let mut rows = chosen_or(&self.rows, rows);
-        rows.sort();
-        rows.dedup();
         Plan {
             contenders: chosen_or(&self.contenders, contenders),
-            rows,
+            rows: chosen_or(&self.rows, rows),
             threads: self.threads,
             entries: self.entries,
             rounds: self.rounds,

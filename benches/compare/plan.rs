@@ -28,8 +28,8 @@ impl Plan {
         Self { entries, ..self }
     }
 
-    /// Spreads the same work over another number of threads.
-    pub fn with_threads(self, threads: usize) -> Self {
+    /// The same work in all, on another number of threads.
+    pub fn spread_over(self, threads: usize) -> Self {
         let operations = (self.operations * self.threads / threads).max(MIN_OPERATIONS);
         Self {
             threads,

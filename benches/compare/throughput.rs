@@ -24,8 +24,10 @@ impl Rates {
 
     fn after_turnovers<K: Key>(plan: Plan, turnovers: usize) -> Self {
         let mut measured = Vec::new();
+        let mut running_order = plan.rows.clone();
+        running_order.sort();
         // Rows share their maps until one changes which keys are stored.
-        for rows in plan.rows.split_inclusive(|row| row.changes_keys()) {
+        for rows in running_order.split_inclusive(|row| row.changes_keys()) {
             let mut contenders = plan.contenders.clone();
             contenders.retain(|contender| rows.iter().any(|&row| contender.runs(row)));
             let field = Field::<K>::aged(&contenders, plan.entries, turnovers, plan.threads);

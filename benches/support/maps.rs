@@ -183,38 +183,32 @@ impl<K: Key> Map<K> for papaya::HashMap<K, u64, RandomState> {
     pinned_reads!();
 }
 
+/// The methods of a cache whose `get` returns a clone, given its name for removal.
+macro_rules! cloning_cache_methods {
+    ($remove:ident) => {
+        #[inline]
+        fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
+            self.get(key).map(reader)
+        }
+
+        #[inline]
+        fn insert(&self, key: K, value: u64) {
+            self.insert(key, value);
+        }
+
+        #[inline]
+        fn remove(&self, key: &K) {
+            self.$remove(key);
+        }
+    };
+}
+
 impl<K: Key> Map<K> for quick_cache::sync::Cache<K, u64, UnitWeighter, RandomState> {
-    #[inline]
-    fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
-        self.get(key).map(reader)
-    }
-
-    #[inline]
-    fn insert(&self, key: K, value: u64) {
-        self.insert(key, value);
-    }
-
-    #[inline]
-    fn remove(&self, key: &K) {
-        self.remove(key);
-    }
+    cloning_cache_methods!(remove);
 }
 
 impl<K: Key> Map<K> for moka::sync::Cache<K, u64, RandomState> {
-    #[inline]
-    fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
-        self.get(key).map(reader)
-    }
-
-    #[inline]
-    fn insert(&self, key: K, value: u64) {
-        self.insert(key, value);
-    }
-
-    #[inline]
-    fn remove(&self, key: &K) {
-        self.invalidate(key);
-    }
+    cloning_cache_methods!(invalidate);
 
     fn settle(&self) {
         self.run_pending_tasks();
