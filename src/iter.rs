@@ -7,6 +7,7 @@ use std::iter::FusedIterator;
 use crate::engine::{Core, Cursor};
 use crate::entry_ref::Ref;
 use crate::hasher::DefaultHashBuilder;
+use crate::raw::Entry;
 
 /// The entries of a table or cache, in no particular order.
 ///
@@ -32,12 +33,9 @@ impl<'a, K: Hash + Eq, V, S: BuildHasher> Iterator for Iter<'a, K, V, S> {
     type Item = Ref<'a, K, V>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let guard = self.core.pin();
-        let entry = self
-            .core
-            .op::<true>(guard.scope())
-            .next_entry(&mut self.cursor)?;
-        Some(self.core.lend(&guard, entry))
+        self.core
+            .lend::<_, true>(|op| op.next_entry(&mut self.cursor).map(Entry::view).ok_or(()))
+            .ok()
     }
 }
 

@@ -5,9 +5,9 @@
 
 /// The single-key operations.
 ///
-/// The type supplies `core()`, `guard()` (a new pin, or the view's) and `lend(&guard, entry)`.
+/// The type supplies `core()`, and `run` and `try_lend`, which work under a new pin or the view's.
 /// - `evicts`: whether it is a cache.
-/// - `entry`: what `lend` gives.
+/// - `entry`: what `try_lend` gives.
 /// - `written`: a macro that, given a type, names the result of a write, and given `=> result`,
 ///   converts the engine's to it.
 macro_rules! keyed_operations {
@@ -37,11 +37,10 @@ macro_rules! keyed_operations {
             self.add_judged(key, value, ttl.into(), Some(on_hit))
         }
 
-        #[inline]
+        #[inline(always)]
         fn add_judged(&self, key: K, value: V, ttl: $crate::Ttl, on_hit: Option<impl FnOnce(&K, &V) -> $crate::Verdict>) -> $written!(bool) {
-            let (hash, guard) = (self.core().hash_and_prefetch(&key), self.guard());
-            let added = self.core().op::<$evicts>(guard.scope()).add(hash, key, value, ttl, on_hit);
-            $written!(=> added.map(|(stored, _)| stored))
+            let hash = self.core().hash_and_prefetch(&key);
+            $written!(=> self.run(#[inline(always)] |op| op.add(hash, key, value, ttl, on_hit).map(|(stored, _)| stored)))
         }
 
         /// Stores the entry, replacing any that the key has.
@@ -58,27 +57,27 @@ macro_rules! keyed_operations {
         #[doc = $written!(errors)]
         #[inline]
         pub fn insert_with_ttl(&self, key: K, value: V, ttl: impl Into<$crate::Ttl>) -> $written!(()) {
-            let (hash, guard) = (self.core().hash_and_prefetch(&key), self.guard());
-            $written!(=> self.core().op::<$evicts>(guard.scope()).insert(hash, key, value, ttl.into()).map(drop))
+            let (hash, ttl) = (self.core().hash_and_prefetch(&key), ttl.into());
+            $written!(=> self.run(#[inline(always)] |op| op.insert(hash, key, value, ttl).map(drop)))
         }
 
         /// [`insert`](Self::insert), returning the entry that it replaced.
         #[doc = $written!(errors)]
         #[inline]
         pub fn swap(&self, key: K, value: V) -> $written!(Option<$entry>) {
-            let (hash, guard) = (self.core().hash_and_prefetch(&key), self.guard());
-            let op = self.core().op::<$evicts>(guard.scope());
-            let old = op.insert(hash, key, value, $crate::Ttl::Default);
-            $written!(=> old.map(|old| old.map(|old| self.lend(&guard, old))))
+            let hash = self.core().hash_and_prefetch(&key);
+            let old = self.try_lend(|op| op.insert(hash, key, value, $crate::Ttl::Default).map_err(Some)?.ok_or(None));
+            $written!(=> old.map(Some).or_else(|full| full.map_or(Ok(None), Err)))
         }
 
         /// The key's entry.
         ///
         /// This counts as a use: `on_get` runs, `reset_ttl` applies, and a cache ranks the entry
         /// higher. The key may be any borrowed form, such as `&str` for a `String`.
-        #[inline]
+        #[inline(always)]
         pub fn get<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
-            self.get_judged(key, self.core().hooks().on_get.as_deref())
+            let glance = self.core().glance_to_get(self.core().hash(key))?;
+            self.lend(#[inline(always)] |op| op.get(glance, key))
         }
 
         /// [`get`](Self::get), returning a clone of the value, which can be kept for any time.
@@ -94,14 +93,8 @@ macro_rules! keyed_operations {
         /// Says whether there was an entry.
         #[inline]
         pub fn get_and<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, on_get: impl FnOnce(&K, &V) -> $crate::Verdict) -> bool {
-            self.get_judged(key, Some(on_get)).is_some()
-        }
-
-        #[inline]
-        fn get_judged<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, on_get: Option<impl FnOnce(&K, &V) -> $crate::Verdict>) -> Option<$entry> {
-            let (glance, guard) = (self.core().screen_get(self.core().hash(key))?, self.guard());
-            let entry = self.core().op::<$evicts>(guard.scope()).get(glance, key, on_get)?;
-            Some(self.lend(&guard, entry))
+            let hash = self.core().hash_and_prefetch(key);
+            self.run(|op| op.get_judged(hash, key, Some(on_get)).is_some())
         }
 
         /// [`get`](Self::get) for each key in order, giving `visit` the key's position and value.
@@ -115,9 +108,8 @@ macro_rules! keyed_operations {
         /// The key's entry, without using it: no `on_get`, no reset and no change of rank.
         #[inline]
         pub fn peek<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
-            let (glance, guard) = (self.core().screen(self.core().hash(key))?, self.guard());
-            let entry = self.core().op::<$evicts>(guard.scope()).peek(glance, key)?;
-            Some(self.lend(&guard, entry))
+            let glance = self.core().glance(self.core().hash(key))?;
+            self.lend(#[inline(always)] |op| op.peek(glance, key))
         }
 
         /// Whether the key has a live entry. Like [`peek`](Self::peek), this is not a use.
@@ -129,18 +121,16 @@ macro_rules! keyed_operations {
         /// Removes the key's entry and returns it. Of racing removes exactly one gets it.
         #[inline]
         pub fn remove<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
-            let (glance, guard) = (self.core().screen_removal::<$evicts>(self.core().hash(key))?, self.guard());
-            let entry = self.core().op::<$evicts>(guard.scope()).remove(glance, key)?;
-            Some(self.lend(&guard, entry))
+            let glance = self.core().glance_to_remove::<$evicts>(self.core().hash(key))?;
+            self.lend(#[inline(always)] |op| op.remove(glance, key))
         }
 
         /// Removes the key's entry if `condition` holds for it, and returns what it removed.
         ///
         /// If the entry is replaced meanwhile, `condition` runs again on the new one.
         pub fn remove_if<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, condition: impl FnMut(&K, &V) -> bool) -> Option<$entry> {
-            let (glance, guard) = (self.core().screen_removal::<$evicts>(self.core().hash(key))?, self.guard());
-            let entry = self.core().op::<$evicts>(guard.scope()).remove_if(glance, key, condition)?;
-            Some(self.lend(&guard, entry))
+            let glance = self.core().glance_to_remove::<$evicts>(self.core().hash(key))?;
+            self.lend(|op| op.remove_if(glance.hash, key, condition))
         }
 
         /// Atomically replaces the key's value with one computed from it, keeping the deadline.
@@ -149,18 +139,16 @@ macro_rules! keyed_operations {
         /// If another write gets in first, `compute` runs again. The key cannot be moved, so the
         /// entry takes two nodes from then on; [`upsert`](Self::upsert) brings a key and needs one.
         pub fn update<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, compute: impl FnMut(&V) -> V) -> Option<$entry> {
-            let (glance, guard) = (self.core().screen(self.core().hash(key))?, self.guard());
-            let entry = self.core().op::<$evicts>(guard.scope()).update(glance, key, compute)?;
-            Some(self.lend(&guard, entry))
+            let glance = self.core().glance(self.core().hash(key))?;
+            self.lend(|op| op.update(glance.hash, key, compute))
         }
 
         /// [`update`](Self::update), or if the key is absent, adds `compute(None)` with the default
         /// TTL. Returns the new entry.
         #[doc = $written!(errors)]
         pub fn upsert(&self, key: K, compute: impl FnMut(Option<&V>) -> V) -> $written!($entry) {
-            let (hash, guard) = (self.core().hash_and_prefetch(&key), self.guard());
-            let entry = self.core().op::<$evicts>(guard.scope()).upsert(hash, key, compute);
-            $written!(=> entry.map(|entry| self.lend(&guard, entry)))
+            let hash = self.core().hash_and_prefetch(&key);
+            $written!(=> self.try_lend(|op| op.upsert(hash, key, compute)))
         }
 
         /// [`get`](Self::get), and on a miss, [`add`](Self::add) of what `compute` returns.
@@ -169,21 +157,20 @@ macro_rules! keyed_operations {
         #[doc = $written!(errors)]
         #[inline]
         pub fn get_or_insert_with(&self, key: K, compute: impl FnOnce() -> V) -> $written!($entry) {
-            let found = self.get(&key).map_or_else(|| {
-                // Computed outside the pin, since it may be slow.
-                let (value, on_hit) = (compute(), self.core().hooks().on_hit.as_deref());
-                let (hash, guard) = (self.core().hash(&key), self.guard());
-                let op = self.core().op::<$evicts>(guard.scope());
-                let (_, entry) = op.add(hash, key, value, $crate::Ttl::Default, on_hit)?;
-                Ok(self.lend(&guard, entry))
-            }, Ok);
-            $written!(=> found)
+            let hash = self.core().hash(&key);
+            let glance = self.core().glance_to_get(hash);
+            if let Some(found) = glance.and_then(|glance| self.lend(#[inline(always)] |op| op.get(glance, &key))) {
+                return $written!(=> Ok::<_, Full<K, V>>(found));
+            }
+            // Computed outside the pin, since it may be slow.
+            let (value, on_hit) = (compute(), self.core().hooks().on_hit.as_deref());
+            $written!(=> self.try_lend(|op| Ok(op.add(hash, key, value, $crate::Ttl::Default, on_hit)?.1)))
         }
 
         /// Gives the key's entry a new deadline, and says whether there was one. This is not a use.
         pub fn set_ttl<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, ttl: impl Into<$crate::Ttl>) -> bool {
-            let Some(glance) = self.core().screen(self.core().hash(key)) else { return false };
-            self.core().op::<$evicts>(self.guard().scope()).set_ttl(glance, key, ttl.into())
+            let (hash, ttl) = (self.core().hash_and_prefetch(key), ttl.into());
+            self.run(|op| op.set_ttl(hash, key, ttl))
         }
 
         /// Removes each entry for which `keep` is false.
@@ -218,6 +205,11 @@ macro_rules! keyed_operations {
         /// budget, so it can return less while some remain. The next call goes on from there.
         pub fn purge_expired_bounded(&self, budget: usize) -> usize {
             self.core().purge_expired::<$evicts>(budget)
+        }
+
+        #[inline(always)]
+        fn lend(&self, find: impl for<'g> FnOnce(Op<'g, K, V, S, $evicts>) -> Option<View<'g, K, V>>) -> Option<$entry> {
+            self.try_lend(#[inline(always)] |op| find(op).ok_or(())).ok()
         }
     };
 }
@@ -297,14 +289,14 @@ macro_rules! container {
                 &self.core
             }
 
-            #[inline]
-            fn guard(&self) -> Guard<'_, K, V> {
-                self.core.pin()
+            #[inline(always)]
+            fn run<T>(&self, job: impl FnOnce(Op<'_, K, V, S, $evicts>) -> T) -> T {
+                job(self.core.op(self.core.pin().scope()))
             }
 
-            #[inline]
-            fn lend<'a>(&'a self, guard: &Guard<'a, K, V>, entry: Entry<'_, K, V>) -> Ref<'a, K, V> {
-                self.core.lend(guard, entry)
+            #[inline(always)]
+            fn try_lend<E>(&self, find: impl for<'g> FnOnce(Op<'g, K, V, S, $evicts>) -> Result<View<'g, K, V>, E>) -> Result<Ref<'_, K, V>, E> {
+                self.core.lend(find)
             }
         }
 
@@ -318,7 +310,7 @@ macro_rules! container {
             }
         }
 
-        impl<'a, K, V, S> $pinned<'a, K, V, S> {
+        impl<K, V, S> $pinned<'_, K, V, S> {
             $crate::operations::inspections!();
 
             #[inline]
@@ -326,14 +318,14 @@ macro_rules! container {
                 self.core
             }
 
-            #[inline]
-            fn guard(&self) -> &Guard<'a, K, V> {
-                &self.guard
+            #[inline(always)]
+            fn run<'g, T>(&'g self, job: impl FnOnce(Op<'g, K, V, S, $evicts>) -> T) -> T {
+                job(self.core.op(self.guard.scope()))
             }
 
-            #[inline]
-            fn lend<'g>(&self, _: &&Guard<'a, K, V>, entry: Entry<'g, K, V>) -> &'g V {
-                entry.value()
+            #[inline(always)]
+            fn try_lend<E>(&self, find: impl for<'g> FnOnce(Op<'g, K, V, S, $evicts>) -> Result<View<'g, K, V>, E>) -> Result<&V, E> {
+                self.run(find).map(|view| view.value())
             }
         }
 

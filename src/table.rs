@@ -5,12 +5,12 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use crate::builder::TableBuilder;
-use crate::engine::Core;
+use crate::engine::{Core, Op};
 use crate::entry_ref::Ref;
 use crate::error::Full;
 use crate::hasher::DefaultHashBuilder;
 use crate::operations::container;
-use crate::raw::{Entry, Guard};
+use crate::raw::{Guard, View};
 
 /// A lock-free hash map with a fixed capacity, expiry and callbacks.
 ///

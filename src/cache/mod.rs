@@ -7,12 +7,12 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use crate::builder::CacheBuilder;
-use crate::engine::{Core, Evictor};
+use crate::engine::{Core, Evictor, Op};
 use crate::entry_ref::Ref;
 use crate::error::Full;
 use crate::hasher::DefaultHashBuilder;
 use crate::operations::container;
-use crate::raw::{Entry, Guard};
+use crate::raw::{Entry, Guard, View};
 
 /// A lock-free cache with an exact capacity, expiry, callbacks and de-duplicated loading.
 ///
@@ -104,9 +104,7 @@ macro_rules! eviction_operations {
         ///
         /// An expired entry is room: it is removed instead, and the result is `None`.
         pub fn evict_if_full(&self) -> Option<$entry> {
-            let guard = self.guard();
-            let victim = self.core().op::<true>(guard.scope()).evict_if_full()?;
-            Some(self.lend(&guard, victim))
+            self.lend(|op| op.evict_if_full().map(Entry::view))
         }
 
         /// Lowers or raises the capacity, evicting as needed. It cannot be raised past the one
@@ -135,10 +133,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// The order is taken when this is called, in 24 bytes of memory for each entry.
     pub fn iter_by_recency(&self) -> impl Iterator<Item = Ref<'_, K, V>> {
-        self.core.slots_by_recency().filter_map(|slot| {
-            let guard = self.guard();
-            Some(self.lend(&guard, self.core.op::<true>(guard.scope()).entry_at(slot)?))
-        })
+        self.core
+            .slots_by_recency()
+            .filter_map(|slot| self.lend(|op| op.entry_at(slot).map(Entry::view)))
     }
 
     /// Inserts each entry. Unlike [`Extend::extend`], this needs only `&self`.

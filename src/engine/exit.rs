@@ -5,35 +5,20 @@ use std::hash::{BuildHasher, Hash};
 use equivalent::Equivalent;
 
 use super::Op;
-use crate::raw::{Departure, Entry, Exit, Glance, KeyHash, Tier};
+use crate::raw::{Departure, Entry, Exit, KeyHash, Tier, View};
 use crate::unwind::FirstPanic;
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
-    #[inline]
-    pub(crate) fn remove<Q: Equivalent<K> + ?Sized>(
-        self,
-        glance: Glance,
-        key: &Q,
-    ) -> Option<Entry<'g, K, V>> {
-        self.scope.tidy();
-        let mut entry = self.peek(glance, key)?;
-        while self
-            .try_end(entry, Exit::Removed, Some(glance.hash))
-            .is_none()
-        {
-            entry = self.reload(entry)?;
-        }
-        Some(entry)
-    }
-
+    #[inline(never)]
     pub(crate) fn remove_if<Q: Equivalent<K> + ?Sized>(
         self,
-        glance: Glance,
+        hash: KeyHash,
         key: &Q,
         condemn: impl FnMut(&K, &V) -> bool,
-    ) -> Option<Entry<'g, K, V>> {
+    ) -> Option<View<'g, K, V>> {
         self.scope.tidy();
-        self.remove_condemned(self.peek(glance, key)?, Some(glance.hash), condemn)
+        self.remove_condemned(self.find(hash, key)?, Some(hash), condemn)
+            .map(Entry::view)
     }
 
     /// Removes the entry if `condemn` says so, asking again about whatever replaces it first.
@@ -53,7 +38,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     }
 
     /// Ends the entry if it is still as it was seen. `hash` saves hashing its key again.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_end(
         self,
         entry: Entry<'g, K, V>,
@@ -68,18 +53,18 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     }
 
     /// Gives back all that an ended entry held. Runs no user code.
-    #[inline]
+    #[inline(always)]
     pub(super) fn see_off(self, departure: Departure<'g, K, V>, exit: Exit) {
         let entry = departure.entry();
-        self.count(exit.into(), entry.slot());
         self.vacate(entry.slot());
         drop(departure);
+        self.count(exit.into(), entry.slot());
         self.release_weight(entry.id(), 0);
     }
 
     /// The exit callback for an entry that this thread ended. If `on_add` had not returned by
     /// then, it is left to the thread that is running that.
-    #[inline]
+    #[inline(always)]
     pub(super) fn report_exit(self, entry: Entry<'g, K, V>, exit: Exit) {
         if self.core.hooks.hears_exits() && entry.was_heard() {
             self.core
@@ -96,22 +81,39 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
 
     /// Runs the callbacks for a write: the exit of what it `replaced`, then the `new` entry's
     /// `on_add`, then its exit if it has left already. Each runs even if an earlier one panics.
-    #[inline]
+    #[inline(always)]
     pub(super) fn announce(
+        self,
+        new: Entry<'g, K, V>,
+        replaced: Option<Entry<'g, K, V>>,
+        panic: FirstPanic,
+    ) {
+        if self.announces() {
+            self.announce_arrival(new, replaced, panic);
+        } else if let Some(old) = replaced {
+            self.report_exit(old, Exit::Replaced);
+        } else {
+            panic.resume();
+        }
+    }
+
+    #[inline(never)]
+    fn announce_arrival(
         self,
         new: Entry<'g, K, V>,
         replaced: Option<Entry<'g, K, V>>,
         mut panic: FirstPanic,
     ) {
         let hooks = &self.core.hooks;
-        if let Some(old) = replaced {
-            panic.catch(|| self.report_exit(old, Exit::Replaced));
-        }
-        if let Some(on_add) = &hooks.on_add {
-            panic.catch(|| on_add(new.key(), new.value()));
-            if let Some(exit) = new.mark_heard() {
-                panic.catch(|| hooks.report_exit(new.key(), new.value(), exit));
-            }
+        panic.catch(|| replaced.map(|old| self.report_exit(old, Exit::Replaced)));
+        panic.catch(|| {
+            hooks
+                .on_add
+                .as_ref()
+                .map(|on_add| on_add(new.key(), new.value()))
+        });
+        if let Some(exit) = new.mark_heard() {
+            panic.catch(|| hooks.report_exit(new.key(), new.value(), exit));
         }
         panic.resume();
     }

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hash};
 
 use super::{Core, Op};
 use crate::min_tree::UNBOUNDED;
-use crate::raw::{Entry, Exit, Glance, Moment, NodeId, Slot};
+use crate::raw::{Entry, Exit, KeyHash, Moment, NodeId, Slot};
 use crate::sync::Ordering;
 use crate::ttl::Ttl;
 
@@ -86,11 +86,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
 
     pub(crate) fn set_ttl<Q: equivalent::Equivalent<K> + ?Sized>(
         self,
-        glance: Glance,
+        hash: KeyHash,
         key: &Q,
         ttl: Ttl,
     ) -> bool {
-        let entry = self.peek(glance, key);
+        let entry = self.find(hash, key);
         entry
             .and_then(|entry| self.reschedule(entry, |_| self.core.time.deadline(ttl)))
             .is_some()
@@ -128,7 +128,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
 
     /// Records that the deadline in a slot has changed. A later one needs no record: the old
     /// bound still holds, and the sweep that it draws will correct it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn hint(self, slot: Slot, before: Moment, deadline: Moment) {
         if deadline < before {
             self.core.deadlines.lower(slot.group(), deadline.bits());
@@ -147,7 +147,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     }
 
     /// The deadline for a draft that starts a life of `ttl`, or carries on that of `continued`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn deadline_for(
         self,
         draft: NodeId,
@@ -167,7 +167,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     }
 
     /// A write's share of the housekeeping. It comes first, while the write holds nothing.
-    #[inline]
+    #[inline(always)]
     pub(super) fn tend(self) {
         self.scope.tidy();
         if self.core.deadlines.least() != UNBOUNDED {

@@ -1,6 +1,6 @@
 //! What the engine keeps for each thread, so that bookkeeping writes no shared line.
 
-use super::Op;
+use super::{Core, Op};
 use crate::eviction;
 use crate::raw::{Exit, Slot};
 use crate::sync::Tally;
@@ -56,17 +56,24 @@ impl<'g, K, V, S, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
         self.core.lanes.get_or(self.scope.seat(), Lane::default)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn count(self, event: Event, slot: Slot) {
-        let tier = || self.core.store.geometry().tier(slot);
-        self.record(|lane| &lane.events[tier() as usize][event as usize]);
+        if self.core.record_stats {
+            self.core.count(self.scope.seat(), event, slot);
+        }
     }
 
-    #[inline]
     pub(super) fn record(self, counter: impl FnOnce(&Lane) -> &Tally) {
         if self.core.record_stats {
-            std::hint::cold_path();
             counter(self.lane()).add(1);
         }
+    }
+}
+
+impl<K, V, S> Core<K, V, S> {
+    #[cold]
+    fn count(&self, seat: u32, event: Event, slot: Slot) {
+        let lane = self.lanes.get_or(seat, Lane::default);
+        lane.events[self.store.geometry().tier(slot) as usize][event as usize].add(1);
     }
 }

@@ -7,30 +7,42 @@ use equivalent::Equivalent;
 use super::lane::Event;
 use super::{Core, Op};
 use crate::hooks::Verdict;
-use crate::raw::{Entry, Exit, Glance, KeyHash, Moment};
+use crate::raw::{Entry, Exit, Glance, KeyHash, Moment, View};
 
 /// Keys whose memory fetches `get_many` overlaps.
 const FETCH_BATCH: usize = 32;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// Looks at a key's tags, without a pin. `None` if they show that it is absent.
-    #[inline]
-    pub(crate) fn screen(&self, hash: KeyHash) -> Option<Glance> {
-        Some(self.store.glance(hash)).filter(|&glance| self.store.may_hold(glance))
+    #[inline(always)]
+    pub(crate) fn glance(&self, hash: KeyHash) -> Option<Glance<'_, K, V>> {
+        self.store.glance(hash)
     }
 
     /// The same for a get, whose miss may have to be counted.
-    #[inline]
-    pub(crate) fn screen_get(&self, hash: KeyHash) -> Option<Glance> {
-        let glance = self.store.glance(hash);
-        (self.store.may_hold(glance) || self.record_stats).then_some(glance)
+    #[inline(always)]
+    pub(crate) fn glance_to_get(&self, hash: KeyHash) -> Option<Glance<'_, K, V>> {
+        let glance = self.glance(hash);
+        if glance.is_none() && self.record_stats {
+            self.count_miss();
+        }
+        glance
     }
 
     /// The same for a removal, which must overtake a load even if the key is absent.
-    #[inline]
-    pub(crate) fn screen_removal<const EVICTS: bool>(&self, hash: KeyHash) -> Option<Glance> {
+    #[inline(always)]
+    pub(crate) fn glance_to_remove<const EVICTS: bool>(
+        &self,
+        hash: KeyHash,
+    ) -> Option<Glance<'_, K, V>> {
         self.overtake_load::<EVICTS>(hash);
-        self.screen(hash)
+        self.glance(hash)
+    }
+
+    #[cold]
+    fn count_miss(&self) {
+        self.op::<true>(self.pin().scope())
+            .record(|lane| &lane.misses);
     }
 
     pub(crate) fn get_many<'q, Q, const EVICTS: bool>(
@@ -43,21 +55,22 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let mut keys = keys.map(|key| (key, self.hash_and_prefetch(key))).fuse();
         for first in (0..).step_by(FETCH_BATCH) {
             let Some(head) = keys.next() else { return };
-            let (mut batch, mut len) = ([head; FETCH_BATCH], 1);
-            for (place, key) in batch[1..].iter_mut().zip(&mut keys) {
-                *place = key;
+            let (mut batch, mut hashes, mut len) =
+                ([head.0; FETCH_BATCH], [head.1; FETCH_BATCH], 1);
+            for (key, hash) in keys.by_ref().take(FETCH_BATCH - 1) {
+                (batch[len], hashes[len]) = (key, hash);
                 len += 1;
             }
-            let batch = &batch[..len];
-            self.store
-                .prefetch_nodes(batch.iter().map(|&(_, hash)| hash));
+            self.store.prefetch_nodes(&hashes[..len]);
 
             let guard = self.pin();
             let op = self.op::<EVICTS>(guard.scope());
-            for (offset, &(key, hash)) in batch.iter().enumerate() {
+            for (offset, (&key, &hash)) in batch[..len].iter().zip(&hashes).enumerate() {
                 // A new glance, because `visit` may have written to the table.
-                let entry = op.get(self.store.glance(hash), key, self.hooks.on_get.as_deref());
-                visit(first + offset, entry.map(Entry::value));
+                let found = self
+                    .glance_to_get(hash)
+                    .and_then(|glance| op.get(glance, key));
+                visit(first + offset, found.map(|view| view.value()));
             }
         }
     }
@@ -65,40 +78,31 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
     /// The key's live entry, without using it.
-    #[inline]
-    pub(crate) fn peek<Q: Equivalent<K> + ?Sized>(
-        self,
-        glance: Glance,
-        key: &Q,
-    ) -> Option<Entry<'g, K, V>> {
-        self.unexpired(self.scope.find(glance, |stored| key.equivalent(stored))?)
-    }
-
-    #[inline]
-    pub(super) fn find<Q: Equivalent<K> + ?Sized>(
+    #[inline(never)]
+    pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
         self,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
-        self.peek(self.core.store.glance(hash), key)
+        self.unexpired(self.scope.find(hash, key)?)
     }
 
-    #[inline]
-    pub(crate) fn get<Q: Equivalent<K> + ?Sized>(
+    #[inline(never)]
+    pub(crate) fn get_judged<Q: Equivalent<K> + ?Sized>(
         self,
-        glance: Glance,
+        hash: KeyHash,
         key: &Q,
         judge: Option<impl FnOnce(&K, &V) -> Verdict>,
-    ) -> Option<Entry<'g, K, V>> {
+    ) -> Option<View<'g, K, V>> {
         let found = self
-            .peek(glance, key)
+            .find(hash, key)
             .and_then(|entry| self.refresh_unless(judge.is_some(), entry));
         let Some(entry) = found else {
             self.record(|lane| &lane.misses);
             return None;
         };
         self.used(entry, Event::Hit, judge);
-        Some(entry)
+        Some(entry.view())
     }
 
     /// Applies `reset_ttl`, unless a callback is to decide. The use and the reset are then one
@@ -115,7 +119,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self.reschedule(entry, |current| self.core.time.reset(current))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn used(
         self,
         entry: Entry<'g, K, V>,

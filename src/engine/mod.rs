@@ -10,6 +10,7 @@ mod exit;
 mod expiry;
 mod lane;
 mod lookup;
+mod quick;
 mod room;
 mod snapshot;
 mod store;
@@ -31,7 +32,7 @@ use crate::entry_ref::Ref;
 use crate::hooks::{Cause, Hooks};
 use crate::min_tree::MinTree;
 use crate::raw::{
-    AllocError, Arena, Entry, Exit, Geometry, Guard, KeyHash, PerThread, Scope, Store,
+    AllocError, Arena, Exit, Geometry, Guard, KeyHash, PerThread, Scope, Store, View,
 };
 use crate::sync::AtomicU64;
 use crate::unwind::FirstPanic;
@@ -51,6 +52,8 @@ pub(crate) struct Core<K, V, S> {
     time: Time,
     hooks: Hooks<K, V>,
     record_stats: bool,
+    /// There is no `on_get` and no `reset_ttl`.
+    gets_only_read: bool,
     /// Lower bounds on the deadlines in each group of slots.
     deadlines: MinTree,
     /// With a maximum lifetime: the latest deadline that each node may be given.
@@ -97,6 +100,7 @@ impl<K, V, S> Core<K, V, S> {
         Ok(Self {
             store: Store::new(capacity, geometry)?,
             hasher,
+            gets_only_read: hooks.on_get.is_none() && lifetimes.reset.is_none(),
             time: Time::new(clock, lifetimes),
             hooks,
             record_stats,
@@ -108,7 +112,7 @@ impl<K, V, S> Core<K, V, S> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pin(&self) -> Guard<'_, K, V> {
         self.store.pin()
     }
@@ -122,13 +126,17 @@ impl<K, V, S> Core<K, V, S> {
         Op { core: self, scope }
     }
 
-    #[inline]
-    pub(crate) fn lend<'a>(
+    /// Runs `find` under a new pin, which the entry that it finds then keeps.
+    #[inline(always)]
+    pub(crate) fn lend<'a, E, const EVICTS: bool>(
         &'a self,
-        guard: &Guard<'a, K, V>,
-        entry: Entry<'_, K, V>,
-    ) -> Ref<'a, K, V> {
-        Ref::new(guard.hold(entry), &self.time)
+        find: impl for<'g> FnOnce(Op<'g, K, V, S, EVICTS>) -> Result<View<'g, K, V>, E>,
+    ) -> Result<Ref<'a, K, V>, E> {
+        let held = self.pin().hold(
+            #[inline(always)]
+            |guard| find(self.op(guard.scope())),
+        )?;
+        Ok(Ref::new(held, &self.time))
     }
 
     #[inline]
@@ -163,13 +171,13 @@ impl<K, V, S> Core<K, V, S> {
 }
 
 impl<K, V, S: BuildHasher> Core<K, V, S> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         KeyHash::new(self.hasher.hash_one(key))
     }
 
     /// Hashes a key that is about to be written, so that its bucket arrives while the thread pins.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hash_and_prefetch<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         let hash = self.hash(key);
         self.store.prefetch_home(hash);

@@ -26,7 +26,7 @@ pub(super) struct Berth<'g, K, V, S, const EVICTS: bool> {
 }
 
 impl<K, V, S, const EVICTS: bool> Drop for Berth<'_, K, V, S, EVICTS> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if let Some(slot) = self.claim.vacant_slot() {
             self.op.vacate(slot);
@@ -49,16 +49,22 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             Ok(claim) => claim,
             Err(permit) => self.claim_among_collisions(hash, key, permit)?,
         };
+        Ok(self.admit(hash, claim))
+    }
+
+    #[inline(always)]
+    pub(super) fn admit(self, hash: KeyHash, claim: Claim<'g, K, V>) -> Berth<'g, K, V, S, EVICTS> {
         if let (Some(evictor), Some(slot)) = (self.evictor(), claim.vacant_slot()) {
             evictor
                 .policy
                 .admit(slot.number(), hash.bits(), &self.lane().policy);
         }
-        Ok(Berth { op: self, claim })
+        Berth { op: self, claim }
     }
 
     /// Between one and `wanted` permits. It gives up only if the table was full, with nothing
     /// expired, at an instant when `key_arrived` was false.
+    #[inline(never)]
     pub(super) fn find_permit(
         self,
         wanted: usize,

@@ -6,14 +6,14 @@ use std::hash::{BuildHasher, Hash};
 use super::Op;
 use super::lane::Event;
 use super::room::{Berth, NoRoom};
+use super::weight::Reserved;
 use crate::error::{Full, FullReason};
-use crate::raw::{Draft, Entry, Exit, KeyHash, Moment, Publication, Veto};
+use crate::raw::{Draft, Entry, Exit, KeyHash, Moment, Publication, Veto, View};
 use crate::ttl::Ttl;
 use crate::unwind::FirstPanic;
 
 /// What to do about a live entry of the same key.
-#[derive(Clone, Copy)]
-pub(super) enum Rule<'a> {
+pub(super) enum Rule<'a, V> {
     /// Leave it, and refresh it unless it will be `judged`.
     IfAbsent {
         judged: bool,
@@ -21,8 +21,9 @@ pub(super) enum Rule<'a> {
     },
     /// Replace it with an entry that has a life of its own.
     Overwrite,
-    /// Replace it with a value computed from it, and keep its deadline.
-    Amend,
+    /// Replace it with a value computed from it, and keep its deadline. The value is computed again
+    /// whenever the key's entry turns out to have changed.
+    Amend(&'a mut dyn FnMut(Option<&V>) -> V),
 }
 
 pub(super) enum Outcome<'g, K, V> {
@@ -39,6 +40,16 @@ pub(super) enum Outcome<'g, K, V> {
     Present(Entry<'g, K, V>),
 }
 
+impl<'g, K, V> Outcome<'g, K, V> {
+    /// The entry that stands for the key.
+    pub(super) fn current(&self) -> View<'g, K, V> {
+        let (Self::Stored { new: entry, .. }
+        | Self::NotKept { new: entry, .. }
+        | Self::Present(entry)) = self;
+        entry.view()
+    }
+}
+
 pub(super) struct Unstored<'g, K, V> {
     pub(super) draft: Draft<'g, K, V>,
     pub(super) weight: u32,
@@ -47,36 +58,36 @@ pub(super) struct Unstored<'g, K, V> {
 type Attempt<'g, K, V> = Result<Outcome<'g, K, V>, Unstored<'g, K, V>>;
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
-    /// `found` is the key's entry as the caller last saw it. Whenever that turns out to have
-    /// changed, `revise` may give a new value.
-    #[inline]
+    #[inline(always)]
+    pub(super) fn draft(self, key: K, value: V) -> Result<Draft<'g, K, V>, Full<K, V>> {
+        self.scope
+            .draft(key, value)
+            .map_err(|parts| self.refuse(parts, FullReason::OutOfMemory))
+    }
+
+    /// `found` is the key's entry as the caller last saw it. A `berth` is kept from one try to the
+    /// next, because once rivals have seen the key it cannot be refused and handed back.
     pub(super) fn store(
         self,
         hash: KeyHash,
-        (key, value): (K, V),
+        draft: Draft<'g, K, V>,
+        mut berth: Option<Berth<'g, K, V, S, EVICTS>>,
         mut found: Option<Entry<'g, K, V>>,
         ttl: Ttl,
-        rule: Rule<'_>,
-        mut revise: impl FnMut(Option<&V>) -> Option<V>,
+        mut rule: Rule<'_, V>,
     ) -> Result<Outcome<'g, K, V>, Full<K, V>> {
-        let draft = self
-            .scope
-            .draft(key, value)
-            .map_err(|parts| self.refuse(parts, FullReason::OutOfMemory))?;
         let mut unstored = Unstored {
             weight: self.weigh(&draft),
             draft,
         };
-        // Kept from one try to the next: once rivals have seen the key it cannot be handed back.
-        let mut berth = None;
         let veto = if let Rule::IfAbsent { veto, .. } = rule {
             veto
         } else {
             None
         };
         loop {
-            let attempt = match (found, rule) {
-                (Some(present), Rule::IfAbsent { judged, .. }) => {
+            let attempt = match (found, &rule) {
+                (Some(present), &Rule::IfAbsent { judged, .. }) => {
                     match self.refresh_unless(judged, present) {
                         Some(present) => Ok(Outcome::Present(present)),
                         None => Err(unstored),
@@ -84,10 +95,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 }
                 (Some(old), Rule::Overwrite) => self.try_replace(old, unstored, ttl, false),
                 // Computing the value may have taken the entry past its deadline.
-                (Some(old), Rule::Amend) if self.core.time.has_passed(old.deadline()) => {
+                (Some(old), Rule::Amend(_)) if self.core.time.has_passed(old.deadline()) => {
                     Err(unstored)
                 }
-                (Some(old), Rule::Amend) => self.try_replace(old, unstored, ttl, true),
+                (Some(old), Rule::Amend(_)) => self.try_replace(old, unstored, ttl, true),
                 (None, _) if veto.is_some_and(|veto| veto()) => {
                     Ok(self.not_kept(unstored, ttl, None))
                 }
@@ -97,12 +108,16 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 Ok(outcome) => return Ok(outcome),
                 Err(unstored) => unstored,
             };
-            std::hint::cold_path();
+
             let before = std::mem::replace(&mut found, self.find(hash, unstored.draft.key()));
             if before.map(Entry::id) != found.map(Entry::id)
-                && let Some(value) = revise(found.map(Entry::value))
+                && let Rule::Amend(compute) = &mut rule
             {
-                drop(unstored.draft.replace_value(value));
+                drop(
+                    unstored
+                        .draft
+                        .replace_value(compute(found.map(Entry::value))),
+                );
                 unstored.weight = self.weigh(&unstored.draft);
             }
         }
@@ -129,8 +144,27 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             Ok(room) => room,
             Err(why) => return self.without_room(why, Unstored { draft, weight }, ttl),
         };
+        Ok(match self.enter(&mut berth, draft, reserved, ttl, veto) {
+            Ok(new) => Ok(Outcome::Stored { new, old: None }),
+            Err(draft) => {
+                *kept = Some(berth);
+                Err(Unstored { draft, weight })
+            }
+        })
+    }
+
+    /// Adds the draft unless a twin or the veto is in the way.
+    #[inline(always)]
+    pub(super) fn enter(
+        self,
+        berth: &mut Berth<'g, K, V, S, EVICTS>,
+        draft: Draft<'g, K, V>,
+        reserved: Reserved<'g, K, V>,
+        ttl: Ttl,
+        veto: Option<Veto<'_>>,
+    ) -> Result<Entry<'g, K, V>, Draft<'g, K, V>> {
         let deadline = self.deadline_for(draft.id(), ttl, None);
-        self.label_weight(draft.id(), weight);
+        reserved.label(draft.id());
         match berth.claim.publish(draft, deadline, self.announces(), veto) {
             Publication::Won(new, panic) => {
                 reserved.spend();
@@ -138,12 +172,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 self.count(Event::Add, new.slot());
                 self.announce(new, None, panic);
                 self.keep_to_limit();
-                Ok(Ok(Outcome::Stored { new, old: None }))
+                Ok(new)
             }
-            Publication::Lost(draft) => {
-                *kept = Some(berth);
-                Ok(Err(Unstored { draft, weight }))
-            }
+            Publication::Lost(draft) => Err(draft),
         }
     }
 
@@ -184,21 +215,36 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             Ok(reserved) => reserved,
             Err(why) => return self.displace(old, why, Unstored { draft, weight }, ttl),
         };
+        match self.supplant(old, draft, reserved, ttl, keep_deadline) {
+            Ok(new) => Ok(Outcome::Stored {
+                new,
+                old: Some(old),
+            }),
+            Err(draft) => Err(Unstored { draft, weight }),
+        }
+    }
+
+    /// The same, once any extra weight is reserved.
+    #[inline(always)]
+    pub(super) fn supplant(
+        self,
+        old: Entry<'g, K, V>,
+        draft: Draft<'g, K, V>,
+        reserved: Reserved<'g, K, V>,
+        ttl: Ttl,
+        keep_deadline: bool,
+    ) -> Result<Entry<'g, K, V>, Draft<'g, K, V>> {
         let deadline = self.deadline_for(draft.id(), ttl, keep_deadline.then_some(old));
-        self.label_weight(draft.id(), weight);
-        let new = old
-            .replace(draft, deadline, self.announces())
-            .map_err(|draft| Unstored { draft, weight })?;
-        reserved.spend();
-        self.release_weight(old.id(), weight);
+        reserved.label(draft.id());
+        let new = old.replace(draft, deadline, self.announces())?;
+        if let Some(weight) = reserved.spend() {
+            self.release_weight(old.id(), weight);
+        }
         self.hint(old.slot(), old.deadline(), deadline);
         self.count(Event::Replacement, old.slot());
         self.promote(old.slot());
         self.announce(new, Some(old), FirstPanic::default());
-        Ok(Outcome::Stored {
-            new,
-            old: Some(old),
-        })
+        Ok(new)
     }
 
     /// The new value cannot be kept, but the old one is out of date and must go all the same.

@@ -72,21 +72,41 @@ impl<K, V> Scale<K, V> {
     }
 }
 
-/// Weight that is given back on drop, unless an entry has taken it.
-pub(super) struct Reserved<'g, K, V>(Option<(&'g Scale<K, V>, u32)>);
+/// Weight for an entry that is about to be stored, given back on drop unless the entry takes it.
+pub(super) struct Reserved<'g, K, V> {
+    scale: Option<&'g Scale<K, V>>,
+    weight: u32,
+    /// Less than `weight` by what the entry that it replaces weighs.
+    amount: u32,
+}
 
 impl<K, V> Reserved<'_, K, V> {
-    #[inline]
-    pub(super) fn spend(mut self) {
-        self.0 = None;
+    /// For when there is no weigher.
+    pub(super) const NOTHING: Self = Self {
+        scale: None,
+        weight: 0,
+        amount: 0,
+    };
+
+    #[inline(always)]
+    pub(super) fn label(&self, draft: NodeId) {
+        if let Some(scale) = self.scale {
+            scale.weights.get(draft.get()).store(self.weight, Relaxed);
+        }
+    }
+
+    /// Gives the entry's weight, if there is a weigher.
+    #[inline(always)]
+    pub(super) fn spend(mut self) -> Option<u32> {
+        self.scale.take().map(|_| self.weight)
     }
 }
 
 impl<K, V> Drop for Reserved<'_, K, V> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if let Some((scale, amount)) = self.0 {
-            scale.release(amount);
+        if let Some(scale) = self.scale {
+            scale.release(self.amount);
         }
     }
 }
@@ -103,13 +123,6 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             .map_or(0, |scale| (scale.weigher)(draft.key(), draft.value()))
     }
 
-    #[inline]
-    pub(super) fn label_weight(self, draft: NodeId, weight: u32) {
-        if let Some(scale) = self.scale() {
-            scale.weights.get(draft.get()).store(weight, Relaxed);
-        }
-    }
-
     /// Reserves what an entry of `weight` needs beyond that of the entry it is `replacing`.
     #[inline]
     pub(super) fn reserve_weight(
@@ -119,7 +132,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     ) -> Result<Reserved<'g, K, V>, NoRoom> {
         match self.scale() {
             Some(scale) => self.make_way(scale, weight, replacing),
-            None => Ok(Reserved(None)),
+            None => Ok(Reserved::NOTHING),
         }
     }
 
@@ -142,7 +155,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             shed = self.remove_some_expired() == Some(true)
                 || self.evict(replacing.map(Entry::slot)).is_some();
         }
-        Ok(Reserved(Some((scale, needed))))
+        Ok(Reserved {
+            scale: Some(scale),
+            weight,
+            amount: needed,
+        })
     }
 
     /// Gives back the weight of an ended entry, less what its replacement has `inherited`.

@@ -1,4 +1,4 @@
-//! The writes that users call, each a thin rule over [`Op::store`].
+//! The writes in their general form, each a thin rule over [`Op::store`].
 
 use std::hash::{BuildHasher, Hash};
 
@@ -6,42 +6,50 @@ use equivalent::Equivalent;
 
 use super::Op;
 use super::lane::Event;
+use super::room::Berth;
 use super::store::{Outcome, Rule, Unstored};
 use crate::error::Full;
 use crate::hooks::Verdict;
-use crate::raw::{Entry, Glance, KeyHash, Veto};
+use crate::raw::{Draft, Entry, KeyHash, Veto, View};
 use crate::ttl::Ttl;
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
-    /// Says whether it stored the entry, and gives the entry that stands for the key.
-    #[inline]
-    pub(crate) fn add(
+    #[inline(never)]
+    pub(super) fn finish_add(
         self,
         hash: KeyHash,
-        key: K,
-        value: V,
+        draft: Draft<'g, K, V>,
+        berth: Option<Berth<'g, K, V, S, EVICTS>>,
         ttl: Ttl,
         judge: Option<impl FnOnce(&K, &V) -> Verdict>,
-    ) -> Result<(bool, Entry<'g, K, V>), Full<K, V>> {
-        self.tend();
-        let judged = judge.is_some();
-        let present = match self
-            .find(hash, &key)
-            .and_then(|entry| self.refresh_unless(judged, entry))
-        {
-            Some(present) => present,
-            None => {
-                self.core.overtake_load::<EVICTS>(hash);
-                let rule = Rule::IfAbsent { judged, veto: None };
-                match self.store(hash, (key, value), None, ttl, rule, |_| None)? {
-                    Outcome::Stored { new, .. } => return Ok((true, new)),
-                    Outcome::NotKept { new, .. } => return Ok((false, new)),
-                    Outcome::Present(present) => present,
-                }
-            }
+    ) -> Result<(bool, View<'g, K, V>), Full<K, V>> {
+        let found = self.find(hash, draft.key());
+        let rule = Rule::IfAbsent {
+            judged: judge.is_some(),
+            veto: None,
         };
-        self.used(present, Event::Duplicate, judge);
-        Ok((false, present))
+        let outcome = self.store(hash, draft, berth, found, ttl, rule)?;
+        if let Outcome::Present(present) = outcome {
+            self.used(present, Event::Duplicate, judge);
+        }
+        Ok((matches!(outcome, Outcome::Stored { .. }), outcome.current()))
+    }
+
+    #[inline(never)]
+    pub(super) fn finish_insert(
+        self,
+        hash: KeyHash,
+        draft: Draft<'g, K, V>,
+        berth: Option<Berth<'g, K, V, S, EVICTS>>,
+        ttl: Ttl,
+    ) -> Result<Option<View<'g, K, V>>, Full<K, V>> {
+        let found = self.find(hash, draft.key());
+        Ok(
+            match self.store(hash, draft, berth, found, ttl, Rule::Overwrite)? {
+                Outcome::Stored { old, .. } | Outcome::NotKept { old, .. } => old.map(Entry::view),
+                Outcome::Present(_) => None,
+            },
+        )
     }
 
     /// Adds a loaded entry unless the key is present or `veto` has become true.
@@ -53,27 +61,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             veto: Some(veto),
         };
         // The caller has its own copy of the value, so a refusal loses nothing.
-        let _ = self.store(hash, (key, value), found, ttl, rule, |_| None);
-    }
-
-    /// Gives the entry that it replaced.
-    #[inline]
-    pub(crate) fn insert(
-        self,
-        hash: KeyHash,
-        key: K,
-        value: V,
-        ttl: Ttl,
-    ) -> Result<Option<Entry<'g, K, V>>, Full<K, V>> {
-        self.tend();
-        self.core.overtake_load::<EVICTS>(hash);
-        let found = self.find(hash, &key);
-        Ok(
-            match self.store(hash, (key, value), found, ttl, Rule::Overwrite, |_| None)? {
-                Outcome::Stored { old, .. } | Outcome::NotKept { old, .. } => old,
-                Outcome::Present(_) => None,
-            },
-        )
+        let _ = self
+            .draft(key, value)
+            .and_then(|draft| self.store(hash, draft, None, found, ttl, rule));
     }
 
     pub(crate) fn upsert(
@@ -81,33 +71,32 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         hash: KeyHash,
         key: K,
         mut compute: impl FnMut(Option<&V>) -> V,
-    ) -> Result<Entry<'g, K, V>, Full<K, V>> {
+    ) -> Result<View<'g, K, V>, Full<K, V>> {
         self.tend();
         self.core.overtake_load::<EVICTS>(hash);
         let found = self.find(hash, &key);
-        let value = compute(found.map(Entry::value));
-        let outcome = self.store(
-            hash,
-            (key, value),
-            found,
-            Ttl::Default,
-            Rule::Amend,
-            |old| Some(compute(old)),
-        )?;
-        let (Outcome::Stored { new, .. } | Outcome::NotKept { new, .. } | Outcome::Present(new)) =
-            outcome;
-        Ok(new)
+        let draft = self.draft(key, compute(found.map(Entry::value)))?;
+        Ok(self
+            .store(
+                hash,
+                draft,
+                None,
+                found,
+                Ttl::Default,
+                Rule::Amend(&mut compute),
+            )?
+            .current())
     }
 
     /// Not a `store`, because it has no key of its own to add.
     pub(crate) fn update<Q: Equivalent<K> + ?Sized>(
         self,
-        glance: Glance,
+        hash: KeyHash,
         key: &Q,
         mut compute: impl FnMut(&V) -> V,
-    ) -> Option<Entry<'g, K, V>> {
+    ) -> Option<View<'g, K, V>> {
         self.tend();
-        let mut seen = self.peek(glance, key)?;
+        let mut seen = self.find(hash, key)?;
         loop {
             let draft = seen
                 .draft_successor(compute(seen.value()))
@@ -121,11 +110,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 result.map_err(|returned| unstored = Some(returned)).ok()
             };
             match self.while_same(seen, attempt) {
-                Ok(
-                    Outcome::Stored { new, .. }
-                    | Outcome::NotKept { new, .. }
-                    | Outcome::Present(new),
-                ) => return Some(new),
+                Ok(outcome) => return Some(outcome.current()),
                 Err(replacement) => seen = replacement?,
             }
         }

@@ -77,9 +77,9 @@ where
     let (hash, key) = (core.hash(&key), Arc::new(key));
     let (watches, flights) = (&loads.watches[shard(hash)], &loads.flights[shard(hash)]);
     let cached = |key: &K| {
-        let (glance, guard) = (core.screen(hash)?, core.pin());
+        let guard = core.pin();
         core.op::<true>(guard.scope())
-            .peek(glance, key)
+            .find(hash, key)
             .map(|entry| entry.value().clone())
     };
 

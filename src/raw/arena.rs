@@ -62,29 +62,41 @@ impl<T: Zeroable> Arena<T> {
             return Ok(&self.expected[position as usize]);
         };
         let (number, offset) = locate(excess as u64);
-        // Acquire: pairs with the exchange in `install`.
-        let mut chunk = self.chunks[number].load(Ordering::Acquire);
-        if chunk.is_null() {
-            chunk = self.install(number)?;
-        }
-        // SAFETY: an installed chunk is a leaked box that only the arena's drop frees.
-        let chunk = unsafe { &*chunk };
-        Ok(&chunk[offset])
-    }
-
-    fn install(&self, number: usize) -> Result<*mut Zeroed<T>, AllocError> {
-        let len = usize::try_from(SMALLEST_CHUNK << number).map_err(|_| AllocError)?;
-        let mine = Box::into_raw(Box::new(Zeroed::new(len)?));
-        // Release publishes the chunk to `try_get`; Acquire receives a rival's.
-        let (success, failure) = (Ordering::AcqRel, Ordering::Acquire);
-        match self.chunks[number].compare_exchange(ptr::null_mut(), mine, success, failure) {
-            Ok(_) => Ok(mine),
-            Err(theirs) => {
-                // SAFETY: `mine` came from `Box::into_raw` above and was never shared.
-                drop(unsafe { Box::from_raw(mine) });
-                Ok(theirs)
+        loop {
+            match self.chunk(number) {
+                Some(chunk) => return Ok(&chunk[offset]),
+                None => self.install(number)?,
             }
         }
+    }
+
+    pub(super) fn contains(&self, item: &T) -> bool {
+        let holds = |items: &Zeroed<T>| items.as_ptr_range().contains(&ptr::from_ref(item));
+        holds(&self.expected)
+            || (0..CHUNKS)
+                .filter_map(|number| self.chunk(number))
+                .any(holds)
+    }
+
+    fn chunk(&self, number: usize) -> Option<&Zeroed<T>> {
+        // SAFETY: an installed chunk is a leaked box that only the arena's drop frees. Acquire
+        // pairs with the exchange in `install`.
+        unsafe { self.chunks[number].load(Ordering::Acquire).as_ref() }
+    }
+
+    fn install(&self, number: usize) -> Result<(), AllocError> {
+        let len = usize::try_from(SMALLEST_CHUNK << number).map_err(|_| AllocError)?;
+        let mine = Box::into_raw(Box::new(Zeroed::new(len)?));
+        // Release publishes the chunk to `chunk`; Acquire receives a rival's.
+        let (success, failure) = (Ordering::AcqRel, Ordering::Acquire);
+        if self.chunks[number]
+            .compare_exchange(ptr::null_mut(), mine, success, failure)
+            .is_err()
+        {
+            // SAFETY: `mine` came from `Box::into_raw` above and was never shared.
+            drop(unsafe { Box::from_raw(mine) });
+        }
+        Ok(())
     }
 }
 

@@ -37,6 +37,14 @@ pub(super) struct Lanes(u32);
 
 impl Lanes {
     pub(super) const ALL: Self = Self((1 << LANES) - 1);
+
+    /// The first lane of `self`, or else of `other`, and whether it is `other`'s.
+    #[inline]
+    pub(super) fn first_of_either(self, other: Self) -> Option<(bool, u32)> {
+        Self(self.0 | other.0 << 16)
+            .next()
+            .map(|position| (position >= 16, position % 16))
+    }
 }
 
 impl Iterator for Lanes {

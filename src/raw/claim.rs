@@ -10,7 +10,8 @@ use super::draft::Draft;
 use super::entry::Entry;
 use super::geometry::{KeyHash, Slot};
 use super::guard::{Permit, Scope};
-use super::state::Moment;
+use super::node::NodeId;
+use super::state::{Moment, State};
 use crate::unwind::FirstPanic;
 
 /// Asked after a node is published and before it is committed; `true` abandons the add.
@@ -39,7 +40,7 @@ pub(crate) enum Publication<'g, K, V> {
 
 impl<'g, K, V> Scope<'g, K, V> {
     /// Gives the permit back if all of the key's places are taken.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn claim(
         self,
         hash: KeyHash,
@@ -60,7 +61,7 @@ impl<'g, K, V> Scope<'g, K, V> {
 
     /// Aborts every tentative add that might be of a key with this hash.
     pub(crate) fn abort_tentative(self, hash: KeyHash) {
-        self.store.index.search(self.store.glance(hash), |slot| {
+        self.store.index.search(hash, |slot| {
             self.occupant(slot)
                 .filter(|node| node.state.is_tentative())?
                 .abort();
@@ -78,7 +79,7 @@ impl<'g, K, V> Claim<'g, K, V> {
 }
 
 impl<'g, K: Eq, V> Claim<'g, K, V> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn publish(
         &mut self,
         draft: Draft<'g, K, V>,
@@ -94,17 +95,16 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
         self.scope
             .store
             .index
-            .bucket(self.slot.bucket)
-            .publish(self.slot.lane, mine.id);
+            .bucket(self.slot.bucket())
+            .publish(self.slot.lane(), mine.id);
 
         let mut panic = FirstPanic::default();
-        let decided = panic.catch(|| !veto.is_some_and(|veto| veto()) && self.decide(mine));
-        if decided != Some(true) {
-            // Whoever decides first is final, and a rival may have committed it.
-            mine.abort();
-            if mine.node.state.load().is_aborted() {
-                return Publication::Lost(self.withdraw(mine, panic));
-            }
+        let uncontested = veto.is_none() && self.scope.store.index.is_alone(self.hash, self.slot);
+        if !(uncontested && mine.commit())
+            && let Some(id) = self.settle(mine.id, mine.state, veto, &mut panic)
+        {
+            // SAFETY: `settle` has just drafted it with the key of an aborted node.
+            return Publication::Lost(unsafe { Draft::resume_inherited(self.scope, id) });
         }
         self.permit.spend();
         Publication::Won(
@@ -116,8 +116,36 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
         )
     }
 
+    /// Sees the pending node `id` committed, or else aborted and moved to the draft that it names.
+    #[inline(never)]
+    fn settle(
+        &self,
+        id: NodeId,
+        state: State,
+        veto: Option<Veto<'_>>,
+        panic: &mut FirstPanic,
+    ) -> Option<NodeId> {
+        let node = self.scope.store.pool.node(id);
+        let mine = Entry {
+            scope: self.scope,
+            node,
+            id,
+            slot: self.slot,
+            state,
+        };
+        if panic.catch(|| !veto.is_some_and(|veto| veto()) && self.decide(mine)) == Some(true) {
+            return None;
+        }
+        // Whoever decides first is final, and a rival may have committed it.
+        mine.abort();
+        node.state
+            .load()
+            .is_aborted()
+            .then(|| self.withdraw(mine, std::mem::take(panic)).suspend())
+    }
+
     /// Tries to commit `mine`, first finishing any earlier twin's add. `true` if this thread did.
-    #[inline]
+    #[inline(always)]
     fn decide(&self, mine: Entry<'g, K, V>) -> bool {
         let mut candidate = mine;
         loop {
@@ -130,10 +158,10 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
     }
 
     /// Aborts the twins that `candidate` outranks, and returns one that it does not.
-    #[inline]
+    #[inline(always)]
     fn obstacle(&self, candidate: Entry<'g, K, V>, key: &K) -> Option<Entry<'g, K, V>> {
         let index = &self.scope.store.index;
-        index.search(index.glance(self.hash), |slot| {
+        index.search(self.hash, |slot| {
             if slot == candidate.slot {
                 None
             } else {
@@ -168,8 +196,8 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
         self.scope
             .store
             .index
-            .bucket(self.slot.bucket)
-            .empty(self.slot.lane);
+            .bucket(self.slot.bucket())
+            .empty(self.slot.lane());
         // SAFETY: this thread published the node and saw it aborted, and retires it just below.
         let draft = panic.catch(|| unsafe { aborted.redraft() });
         // SAFETY: only its adder retires an aborted node, and the slot no longer holds it.
@@ -192,7 +220,7 @@ impl<K, V> Entry<'_, K, V> {
 }
 
 impl<K, V> Drop for Claim<'_, K, V> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if let Some(slot) = self.vacant_slot() {
             self.scope.release_slot(slot, Some(self.hash));

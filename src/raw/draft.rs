@@ -28,7 +28,7 @@ enum KeySource {
 
 impl<'g, K, V> Scope<'g, K, V> {
     /// Gives the key and value back if there is no memory for a node.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn draft(self, key: K, value: V) -> Result<Draft<'g, K, V>, (K, V)> {
         let Ok(id) = self.allocate() else {
             return Err((key, value));
@@ -96,6 +96,24 @@ impl<'g, K, V> Entry<'g, K, V> {
 }
 
 impl<'g, K, V> Draft<'g, K, V> {
+    /// Reduces the draft to what fits in a register.
+    pub(super) fn suspend(self) -> NodeId {
+        ManuallyDrop::new(self).id
+    }
+
+    /// # Safety
+    ///
+    /// `id` is from suspending a draft of this scope that `redraft` made, and is resumed only once.
+    #[inline]
+    pub(super) unsafe fn resume_inherited(scope: Scope<'g, K, V>, id: NodeId) -> Self {
+        Self {
+            scope,
+            node: scope.store.pool.node(id),
+            id,
+            key: KeySource::Inherited,
+        }
+    }
+
     #[inline]
     pub(crate) fn id(&self) -> NodeId {
         self.id
@@ -111,7 +129,7 @@ impl<'g, K, V> Draft<'g, K, V> {
         self.node
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key(&self) -> &K {
         // SAFETY: the draft owns its key, or shares that of a node that this pin protects.
         unsafe {

@@ -1,11 +1,13 @@
 //! A live entry as one thread saw it, and the changes that it can undergo.
 
+use equivalent::Equivalent;
+
 use super::draft::Draft;
 use super::geometry::{KeyHash, Slot};
-use super::guard::Scope;
-use super::index::Glance;
+use super::guard::{Scope, View};
 use super::node::{Node, NodeId};
 use super::state::{Exit, Moment, State};
+use super::store::Glance;
 
 /// A node that was live at some instant of this pin. Each change succeeds only if the state is
 /// still the one that was seen; after a failure, [`Entry::reload`] tells what happened.
@@ -30,19 +32,33 @@ impl<K, V> Clone for Entry<'_, K, V> {
 impl<K, V> Copy for Entry<'_, K, V> {}
 
 impl<'g, K, V> Scope<'g, K, V> {
-    /// The live entry whose key satisfies `is_key`.
+    /// The live entry of `key`.
     ///
     /// Keys never move, so one that is present throughout is found; and if none is found, the key
-    /// was absent at some instant since the glance.
+    /// was absent at some instant of the call.
     #[inline]
-    pub(crate) fn find(
+    pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
         self,
-        glance: Glance,
-        is_key: impl Fn(&K) -> bool,
+        hash: KeyHash,
+        key: &Q,
     ) -> Option<Entry<'g, K, V>> {
-        self.store.index.search(glance, |slot| {
-            self.entry_at(slot).filter(|entry| is_key(entry.key()))
+        self.store.index.search(hash, |slot| {
+            self.entry_at(slot)
+                .filter(|entry| key.equivalent(entry.key()))
         })
+    }
+
+    /// The live entry of `key`, if the glance was right. `None` proves nothing.
+    #[inline(always)]
+    pub(crate) fn confirm<Q: Equivalent<K> + ?Sized>(
+        self,
+        glance: &Glance<'_, K, V>,
+        key: &Q,
+    ) -> Option<Entry<'g, K, V>> {
+        assert!(std::ptr::eq(self.store, glance.store));
+        // Read again: only a node that is found under the pin is protected by it.
+        let entry = self.read(glance.slot, glance.bucket.node(glance.slot.lane())?);
+        (entry.state.is_live() && key.equivalent(entry.key())).then_some(entry)
     }
 
     #[inline]
@@ -61,7 +77,7 @@ impl<'g, K, V> Scope<'g, K, V> {
         Some(self.read(slot, self.store.index.node(slot)?))
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(self, slot: Slot, id: NodeId) -> Entry<'g, K, V> {
         let node = self.store.pool.node(id);
         Entry {
@@ -74,7 +90,7 @@ impl<'g, K, V> Scope<'g, K, V> {
     }
 
     /// Gives up a claimed slot that is empty.
-    #[inline]
+    #[inline(always)]
     pub(super) fn release_slot(self, slot: Slot, hash: Option<KeyHash>) {
         self.pin.local().slots_out[self.store.geometry().tier(slot) as usize].sub(1);
         self.store.index.release(slot, hash);
@@ -82,7 +98,7 @@ impl<'g, K, V> Scope<'g, K, V> {
 }
 
 impl<'g, K, V> Entry<'g, K, V> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key(self) -> &'g K {
         // SAFETY: the node was reachable during this pin, and the key outlasts every node that
         // uses it.
@@ -91,12 +107,19 @@ impl<'g, K, V> Entry<'g, K, V> {
 
     #[inline]
     pub(crate) fn value(self) -> &'g V {
-        // SAFETY: the node was live during this pin, so its value stays until the pin has ended.
-        unsafe { self.node.value() }
+        self.view().value()
     }
 
     #[inline]
-    pub(super) fn key_holder(self) -> &'g Node<K, V> {
+    pub(crate) fn view(self) -> View<'g, K, V> {
+        View {
+            node: self.node,
+            state: self.state,
+        }
+    }
+
+    #[inline(always)]
+    fn key_holder(self) -> &'g Node<K, V> {
         // SAFETY: the state was read from this node, which the pin keeps from being recycled.
         unsafe { self.scope.store.pool.key_holder(self.node, self.state) }
     }
@@ -142,13 +165,13 @@ impl<'g, K, V> Entry<'g, K, V> {
         self.state.is_live().then_some(self)
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance_slot(self, successor: NodeId) {
-        self.scope
-            .store
-            .index
-            .bucket(self.slot.bucket)
-            .advance(self.slot.lane, self.id, successor);
+        self.scope.store.index.bucket(self.slot.bucket()).advance(
+            self.slot.lane(),
+            self.id,
+            successor,
+        );
     }
 
     #[inline]
@@ -174,7 +197,7 @@ impl<'g, K, V> Entry<'g, K, V> {
     }
 
     /// Removes the entry and frees its permit. `hash` is needed only outside the primary tier.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end(self, exit: Exit, hash: Option<KeyHash>) -> Option<Departure<'g, K, V>> {
         let account = &self.scope.pin.local().account;
         account.intend(self.id);
@@ -184,7 +207,7 @@ impl<'g, K, V> Entry<'g, K, V> {
     }
 
     /// Removes the entry and leaves its permit drawn, for the caller to assume.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end_keeping_permit(
         self,
         exit: Exit,
@@ -193,7 +216,7 @@ impl<'g, K, V> Entry<'g, K, V> {
         self.depart(self.state.ended(exit, None), hash)
     }
 
-    #[inline]
+    #[inline(always)]
     fn depart(self, dead: State, hash: Option<KeyHash>) -> Option<Departure<'g, K, V>> {
         self.node
             .state
@@ -202,7 +225,7 @@ impl<'g, K, V> Entry<'g, K, V> {
     }
 
     /// Puts `draft`, which must have an equal key, in this entry's place.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn replace(
         self,
         draft: Draft<'g, K, V>,
@@ -242,12 +265,12 @@ impl<'g, K, V> Departure<'g, K, V> {
 }
 
 impl<K, V> Drop for Departure<'_, K, V> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         let Entry {
             scope, id, slot, ..
         } = self.entry;
-        scope.store.index.bucket(slot.bucket).empty(slot.lane);
+        scope.store.index.bucket(slot.bucket()).empty(slot.lane());
         scope.release_slot(slot, self.hash);
         // SAFETY: this thread's exchange ended the node, and its slot no longer holds it.
         unsafe { scope.retire(id) };

@@ -1,5 +1,6 @@
 //! The sizes of the three tiers, and the places that a hash has in them.
 
+use std::num::NonZeroU64;
 use std::ops::Range;
 
 use super::bucket::{LANES, SPILL_CLASSES};
@@ -88,30 +89,41 @@ impl KeyHash {
 
 /// A place for one entry. The order of slots settles races between adds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Slot {
-    pub(super) bucket: u32,
-    pub(super) lane: u32,
-}
+pub(crate) struct Slot(NonZeroU64);
 
 impl Slot {
+    /// One word with a spare value, so that an `Option<Slot>` travels in a register.
+    #[inline]
+    pub(super) fn new(bucket: u32, lane: u32) -> Self {
+        const MARKER: NonZeroU64 = NonZeroU64::new(1 << 31).unwrap();
+        Self(MARKER | u64::from(bucket) << 32 | u64::from(lane as u8))
+    }
+
+    #[inline]
+    pub(super) fn bucket(self) -> u32 {
+        (self.0.get() >> 32) as u32
+    }
+
+    #[inline]
+    pub(super) fn lane(self) -> u32 {
+        (self.0.get() as u8).into()
+    }
+
     /// Its position in `0..Geometry::slots()`.
     #[inline]
     pub(crate) fn number(self) -> usize {
-        self.bucket as usize * LANES + self.lane as usize
+        self.bucket() as usize * LANES + self.lane() as usize
     }
 
     #[inline]
     pub(crate) fn from_number(number: usize) -> Self {
-        Self {
-            bucket: (number / LANES) as u32,
-            lane: (number % LANES) as u32,
-        }
+        Self::new((number / LANES) as u32, (number % LANES) as u32)
     }
 
     /// Its group's position in `0..Geometry::groups()`.
     #[inline]
     pub(crate) fn group(self) -> usize {
-        (self.bucket / GROUP) as usize
+        (self.bucket() / GROUP) as usize
     }
 }
 
@@ -191,9 +203,9 @@ impl Geometry {
 
     #[inline]
     pub(crate) fn tier(&self, slot: Slot) -> Tier {
-        if slot.bucket < self.primary {
+        if slot.bucket() < self.primary {
             Tier::Primary
-        } else if slot.bucket < self.overflow_start() {
+        } else if slot.bucket() < self.overflow_start() {
             Tier::Secondary
         } else {
             Tier::Overflow
@@ -244,10 +256,7 @@ mod tests {
                     .chain([KeyHash(0), KeyHash(u64::MAX)]);
                 for hash in hashes {
                     for (position, bucket) in geometry.places(hash).enumerate() {
-                        let slot = Slot {
-                            bucket,
-                            lane: LANES as u32 - 1,
-                        };
+                        let slot = Slot::new(bucket, LANES as u32 - 1);
                         let tier = [Tier::Primary, Tier::Secondary, Tier::Secondary].get(position);
                         assert_eq!(geometry.tier(slot), *tier.unwrap_or(&Tier::Overflow));
                         assert!(slot.number() < geometry.slots());

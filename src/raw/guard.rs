@@ -3,11 +3,10 @@
 
 use std::ptr;
 
-use super::entry::Entry;
 use super::local::{Pin, Pinned};
 use super::node::Node;
 use super::permits::{Exhausted, Permits};
-use super::state::Moment;
+use super::state::{Moment, State};
 use super::store::Store;
 
 pub(crate) struct Guard<'s, K, V> {
@@ -45,19 +44,21 @@ impl<'s, K, V> Guard<'s, K, V> {
         }
     }
 
-    /// Keeps an entry that was found under this guard readable beyond it.
-    #[inline]
-    pub(crate) fn hold(&self, entry: Entry<'_, K, V>) -> Held<'s, K, V> {
-        self.scope().assert_same(entry.scope);
-        let (node, key_holder) = (ptr::from_ref(entry.node), ptr::from_ref(entry.key_holder()));
-        // SAFETY: the entry is of this store, whose nodes stay where they are for `'s`.
-        let (node, key_holder) = unsafe { (&*node, &*key_holder) };
-        Held {
-            node,
-            key_holder,
-            deadline: entry.deadline(),
-            _pin: self.pin.clone(),
-        }
+    /// Hands the pin over to the entry that `find` finds under it.
+    #[inline(always)]
+    pub(crate) fn hold<E>(
+        self,
+        find: impl for<'g> FnOnce(&'g Self) -> Result<View<'g, K, V>, E>,
+    ) -> Result<Held<'s, K, V>, E> {
+        let View { node, state } = find(&self)?;
+        let node = ptr::from_ref(node);
+        // SAFETY: `find` works for any borrow of this guard, so its view is either from this pin,
+        // which `Held` continues, or from one that lasts for all of `'s`.
+        let node = unsafe { &*node };
+        Ok(Held {
+            view: View { node, state },
+            guard: self,
+        })
     }
 }
 
@@ -75,7 +76,7 @@ impl<'g, K, V> Scope<'g, K, V> {
     }
 
     /// A permit that this thread gave back earlier.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn own_permit(self) -> Option<Permit<'g>> {
         self.pin
             .local()
@@ -128,7 +129,7 @@ impl Permit<'_> {
 }
 
 impl Drop for Permit<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.count > 0 {
             self.pin.local().account.release(self.count as u64);
@@ -136,34 +137,50 @@ impl Drop for Permit<'_> {
     }
 }
 
+/// A node that is readable for `'g`, and the live state that it was seen in. It is two words, so
+/// that it is returned in registers.
+pub(crate) struct View<'g, K, V> {
+    pub(super) node: &'g Node<K, V>,
+    pub(super) state: State,
+}
+
+impl<'g, K, V> View<'g, K, V> {
+    #[inline]
+    pub(crate) fn value(&self) -> &'g V {
+        // SAFETY: the node was live during the pin, so its value stays until the pin has ended.
+        unsafe { self.node.value() }
+    }
+}
+
 pub(crate) struct Held<'s, K, V> {
-    node: &'s Node<K, V>,
-    key_holder: &'s Node<K, V>,
-    /// As it was when the entry was found.
-    deadline: Moment,
-    _pin: Pin<'s>,
+    /// Good only for as long as `guard`, so its lifetime must not escape.
+    view: View<'s, K, V>,
+    guard: Guard<'s, K, V>,
 }
 
 impl<K, V> Held<'_, K, V> {
     #[inline]
     pub(crate) fn key(&self) -> &K {
-        // SAFETY: the pin under which the entry was found has lasted without a break.
-        unsafe { self.key_holder.key() }
+        let (View { node, state }, pool) = (&self.view, &self.guard.store.pool);
+        assert!(!state.is_linked() || pool.contains(node));
+        // SAFETY: the state is this node's, a link leads into the node's own pool, and the pin
+        // under which it was found has lasted without a break.
+        unsafe { pool.key_holder(node, *state).key() }
     }
 
     #[inline]
     pub(crate) fn value(&self) -> &V {
-        // SAFETY: as for the key.
-        unsafe { self.node.value() }
+        self.view.value()
     }
 
     /// The present deadline while the entry is live, and afterwards the one it was found with.
     pub(crate) fn deadline(&self) -> Moment {
-        let state = self.node.state.load();
+        let state = self.view.node.state.load();
         if state.is_live() {
-            state.deadline()
+            state
         } else {
-            self.deadline
+            self.view.state
         }
+        .deadline()
     }
 }

@@ -4,6 +4,8 @@
 //! the bucket that it passed (its home, then its first secondary bucket), and is uncounted only
 //! after it has left, so a search may stop at a counter of zero.
 
+use std::hint::select_unpredictable;
+
 use super::bucket::{Bucket, Lanes};
 use super::geometry::{Geometry, KeyHash, Slot, Tier};
 use super::node::NodeId;
@@ -13,15 +15,6 @@ use super::zeroed::{AllocError, Zeroed};
 pub(super) struct Index {
     buckets: Zeroed<Bucket>,
     pub(super) geometry: Geometry,
-}
-
-/// What the header of a key's home bucket said. Reading it needs no pin.
-#[derive(Clone, Copy)]
-pub(crate) struct Glance {
-    pub(crate) hash: KeyHash,
-    pub(super) home: u32,
-    pub(super) tagged: Lanes,
-    pub(super) spilled: bool,
 }
 
 impl Index {
@@ -43,52 +36,90 @@ impl Index {
 
     #[inline]
     pub(super) fn node(&self, slot: Slot) -> Option<NodeId> {
-        self.bucket(slot.bucket).node(slot.lane)
+        self.bucket(slot.bucket()).node(slot.lane())
     }
 
-    #[inline]
-    pub(super) fn glance(&self, hash: KeyHash) -> Glance {
+    /// A key's home bucket, the lanes there that bear its tag, and whether it may have spilled.
+    #[inline(always)]
+    pub(super) fn home(&self, hash: KeyHash) -> (u32, Lanes, bool) {
         let home = self.geometry.home(hash);
         let header = self.bucket(home).header();
-        let spilled = header.spills(hash.spill_class()) != 0;
-        Glance {
-            hash,
+        (
             home,
-            tagged: header.tagged(hash.tag()),
-            spilled,
+            header.tagged(hash.tag()),
+            header.spills(hash.spill_class()) != 0,
+        )
+    }
+
+    /// The first slot that bears the key's tag, which is nearly always the key's own.
+    #[inline(always)]
+    pub(super) fn first(&self, hash: KeyHash) -> Option<(Slot, &Bucket)> {
+        let home = self.geometry.home(hash);
+        let bucket = self.bucket(home);
+        let header = bucket.header();
+        if let Some(lane) = header.tagged(hash.tag()).next() {
+            return Some((Slot::new(home, lane), bucket));
+        }
+        if header.spills(hash.spill_class()) == 0 {
+            return None;
+        }
+        self.first_spilled(hash)
+            .map(|slot| (slot, self.bucket(slot.bucket())))
+    }
+
+    /// Whether no slot but `slot` bears the key's tag. Outside the primary tier it is always `false`.
+    #[inline(always)]
+    pub(super) fn is_alone(&self, hash: KeyHash, slot: Slot) -> bool {
+        let (bucket, mut tagged, spilled) = self.home(hash);
+        tagged.all(|lane| Slot::new(bucket, lane) == slot)
+            && (!spilled || self.first_spilled(hash).is_none())
+    }
+
+    /// The first slot beyond the home bucket that bears the key's tag.
+    pub(super) fn first_spilled(&self, hash: KeyHash) -> Option<Slot> {
+        let [left, right] = self.geometry.secondary(hash);
+        let headers = [left, right].map(|bucket| self.bucket(bucket).header());
+        // Either is as likely as the other, so choose without a branch.
+        match headers[0]
+            .tagged(hash.tag())
+            .first_of_either(headers[1].tagged(hash.tag()))
+        {
+            Some((in_right, lane)) => {
+                Some(Slot::new(select_unpredictable(in_right, right, left), lane))
+            }
+            None if headers[0].spills(hash.spill_class()) == 0 => None,
+            None => self.search_spilled(hash, Some),
         }
     }
 
     /// Offers `visit` each slot that bears the key's tag, until it returns something.
-    #[inline]
+    #[inline(always)]
     pub(super) fn search<T>(
         &self,
-        glance: Glance,
+        hash: KeyHash,
         mut visit: impl FnMut(Slot) -> Option<T>,
     ) -> Option<T> {
-        for lane in glance.tagged {
-            if let Some(found) = visit(Slot {
-                bucket: glance.home,
-                lane,
-            }) {
+        let (bucket, tagged, spilled) = self.home(hash);
+        for lane in tagged {
+            if let Some(found) = visit(Slot::new(bucket, lane)) {
                 return Some(found);
             }
         }
-        if glance.spilled {
-            self.search_spilled(glance.hash, visit)
+        if spilled {
+            self.search_spilled(hash, visit)
         } else {
             None
         }
     }
 
     #[inline(never)]
-    pub(super) fn search_spilled<T>(
+    fn search_spilled<T>(
         &self,
         hash: KeyHash,
         mut visit: impl FnMut(Slot) -> Option<T>,
     ) -> Option<T> {
         let mut search =
-            |bucket: u32, mut lanes: Lanes| lanes.find_map(|lane| visit(Slot { bucket, lane }));
+            |bucket: u32, mut lanes: Lanes| lanes.find_map(|lane| visit(Slot::new(bucket, lane)));
         let [left, right] = self.geometry.secondary(hash);
         let (left_header, right_header) = (self.bucket(left).header(), self.bucket(right).header());
         let found = search(left, left_header.tagged(hash.tag()))
@@ -110,7 +141,7 @@ impl Index {
             self.bucket(bucket)
                 .header()
                 .occupied()
-                .map(move |lane| Slot { bucket, lane })
+                .map(move |lane| Slot::new(bucket, lane))
         })
     }
 
@@ -127,18 +158,15 @@ impl Index {
     }
 
     /// Takes a vacant slot among the key's places.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim(&self, hash: KeyHash) -> Option<Slot> {
         self.claim_in(self.geometry.home(hash), hash)
             .or_else(|| self.claim_spilled(hash))
     }
 
-    #[inline]
+    #[inline(always)]
     fn claim_in(&self, bucket: u32, hash: KeyHash) -> Option<Slot> {
-        Some(Slot {
-            bucket,
-            lane: self.bucket(bucket).claim(hash.tag())?,
-        })
+        Some(Slot::new(bucket, self.bucket(bucket).claim(hash.tag())?))
     }
 
     fn claim_spilled(&self, hash: KeyHash) -> Option<Slot> {
@@ -170,9 +198,9 @@ impl Index {
     }
 
     /// Gives up a claimed slot that is empty. `hash` is needed only outside the primary tier.
-    #[inline]
+    #[inline(always)]
     pub(super) fn release(&self, slot: Slot, hash: Option<KeyHash>) {
-        self.bucket(slot.bucket).release(slot.lane);
+        self.bucket(slot.bucket()).release(slot.lane());
         let tier = self.geometry.tier(slot);
         if let (Tier::Secondary | Tier::Overflow, Some(hash)) = (tier, hash) {
             self.uncount(hash, tier);

@@ -79,7 +79,7 @@ pub(super) struct Pinned<'g> {
 
 impl<'s> Pin<'s> {
     /// `locals` must always come with the same `collector`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(locals: &'s PerThread<Local>, collector: &Collector) -> Self {
         let seat = Seat::current();
         let local = locals.get_or(seat.number(), || Local::new(seat, collector));
@@ -104,17 +104,8 @@ impl<'s> Pin<'s> {
     }
 }
 
-impl Clone for Pin<'_> {
-    #[inline]
-    fn clone(&self) -> Self {
-        let pins = &self.0.private().pins;
-        pins.set(pins.get() + 1);
-        Self(self.0)
-    }
-}
-
 impl Drop for Pin<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         let private = self.0.private();
         private.pins.set(private.pins.get() - 1);

@@ -42,12 +42,12 @@ pub(crate) use draft::Draft;
 pub(crate) use entry::{Departure, Entry};
 pub use geometry::MAX_CAPACITY;
 pub(crate) use geometry::{Geometry, KeyHash, Slot, Tier};
-pub(crate) use guard::{Guard, Held, Permit, Scope};
-pub(crate) use index::Glance;
+pub(crate) use guard::{Guard, Held, Permit, Scope, View};
+
 pub(crate) use list::List;
 pub(crate) use node::NodeId;
 pub(crate) use per_thread::PerThread;
 pub(crate) use platform::{SystemClock, prefetch};
 pub(crate) use state::{Exit, Moment};
-pub(crate) use store::Store;
+pub(crate) use store::{Glance, Store};
 pub(crate) use zeroed::{AllocError, Zeroed};

@@ -24,7 +24,7 @@ impl<T> PerThread<T> {
     }
 
     /// The value for `seat`. Callers that race on one seat may each get a value of their own.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get_or(&self, seat: u32, make: impl Fn() -> T) -> &T {
         let cell = self.by_seat.get(seat);
         // SAFETY: the pointer is null or leads into `all`, which lives as long as `self`. Acquire

@@ -65,6 +65,10 @@ impl<K, V> Pool<K, V> {
         self.nodes.get(id.get())
     }
 
+    pub(super) fn contains(&self, node: &Node<K, V>) -> bool {
+        self.nodes.contains(node)
+    }
+
     /// Starts fetching a node, which need not be protected by a pin.
     #[inline]
     pub(super) fn prefetch(&self, id: NodeId) {

@@ -23,7 +23,7 @@ const PATIENCE: u32 = if TINY { 3 } else { 16 };
 
 impl<K, V> Scope<'_, K, V> {
     /// An empty node. May run the destructors of removed entries.
-    #[inline]
+    #[inline(always)]
     pub(super) fn allocate(self) -> Result<NodeId, AllocError> {
         let free = &self.pin.private().free;
         let id = match free.pop() {
@@ -78,7 +78,7 @@ impl<K, V> Scope<'_, K, V> {
     /// # Safety
     ///
     /// The node is filled and dead, no slot leads to it, and it is retired only once.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn retire(self, id: NodeId) {
         let ring = &self.pin.local().retired;
         // SAFETY: the pin shows that this thread owns the ring, and `batch_size <= BATCH`.
@@ -110,7 +110,7 @@ impl<K, V> Scope<'_, K, V> {
     }
 
     /// Drops removed entries if this thread has lately retired some. Every write calls it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn tidy(self) {
         if self.pin.private().recycle_due.get() {
             self.recycle(RECYCLED_PER_SEAL);

@@ -40,7 +40,7 @@ unsafe impl Sync for Seat {}
 impl Seat {
     /// The calling thread's seat. It must be held at once: during thread-local destruction it is
     /// taken for this one use, and only its last `release` frees it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn current() -> &'static Self {
         TENANCY
             .try_with(|tenancy| tenancy.0)

@@ -5,9 +5,10 @@ use std::mem::needs_drop;
 use crossbeam_epoch::Collector;
 
 use super::arena::Arena;
+use super::bucket::Bucket;
 use super::geometry::{Geometry, KeyHash, Slot, Tier};
 use super::guard::Guard;
-use super::index::{Glance, Index};
+use super::index::Index;
 use super::local::{Local, Pin};
 use super::node::{Node, NodeId};
 use super::per_thread::PerThread;
@@ -28,6 +29,14 @@ pub(crate) struct Store<K, V> {
     /// `locals` must be dropped before `pool`: that ripens every batch.
     collector: Collector,
     pub(super) pool: Pool<K, V>,
+}
+
+/// The slot that most likely holds a key.
+pub(crate) struct Glance<'s, K, V> {
+    pub(crate) hash: KeyHash,
+    pub(super) store: &'s Store<K, V>,
+    pub(super) bucket: &'s Bucket,
+    pub(super) slot: Slot,
 }
 
 /// How the pool's nodes are used.
@@ -53,7 +62,7 @@ impl<K, V> Store<K, V> {
         Arena::new(expected_nodes(capacity))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pin(&self) -> Guard<'_, K, V> {
         Guard::new(self, Pin::new(&self.locals, &self.collector))
     }
@@ -63,18 +72,20 @@ impl<K, V> Store<K, V> {
         &self.index.geometry
     }
 
-    #[inline]
-    pub(crate) fn glance(&self, hash: KeyHash) -> Glance {
-        self.index.glance(hash)
-    }
-
-    /// `false` if the tags alone show that the key is absent. Otherwise starts fetching the first
-    /// node that might hold it.
-    #[inline]
-    pub(crate) fn may_hold(&self, glance: Glance) -> bool {
-        self.index
-            .search(glance, |slot| self.prefetch_slot(slot))
-            .is_some()
+    /// Looks at a key's tags, without a pin, and starts fetching the node that they point to.
+    /// `None` if they show that the key was absent.
+    #[inline(always)]
+    pub(crate) fn glance(&self, hash: KeyHash) -> Option<Glance<'_, K, V>> {
+        let (slot, bucket) = self.index.first(hash)?;
+        if let Some(id) = bucket.node(slot.lane()) {
+            self.pool.prefetch(id);
+        }
+        Some(Glance {
+            hash,
+            store: self,
+            bucket,
+            slot,
+        })
     }
 
     #[inline]
@@ -84,43 +95,39 @@ impl<K, V> Store<K, V> {
 
     /// Starts fetching the nodes that up to 64 keys may have, whose home buckets are on their way.
     #[inline]
-    pub(crate) fn prefetch_nodes(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
-        let mut spilled = 0_u64;
-        for (position, hash) in hashes.clone().enumerate() {
-            let mut glance = self.glance(hash);
-            match glance.tagged.next() {
-                Some(lane) => {
-                    _ = self.prefetch_slot(Slot {
-                        bucket: glance.home,
-                        lane,
-                    })
-                }
-                None if glance.spilled => {
+    pub(crate) fn prefetch_nodes(&self, hashes: &[KeyHash]) {
+        let mut beyond_home = 0_u64;
+        for (position, &hash) in hashes.iter().enumerate() {
+            let (bucket, mut tagged, spilled) = self.index.home(hash);
+            match tagged.next() {
+                Some(lane) => self.prefetch_slot(Slot::new(bucket, lane)),
+                None if spilled => {
                     self.index.prefetch_secondary(hash);
-                    spilled |= 1 << position;
+                    beyond_home |= 1 << position;
                 }
                 None => {}
             }
         }
-        while spilled != 0 {
-            if let Some(hash) = hashes.clone().nth(spilled.trailing_zeros() as usize) {
-                self.index
-                    .search_spilled(hash, |slot| self.prefetch_slot(slot));
+        while beyond_home != 0 {
+            let hash = hashes[beyond_home.trailing_zeros() as usize];
+            if let Some(slot) = self.index.first_spilled(hash) {
+                self.prefetch_slot(slot);
             }
-            spilled &= spilled - 1;
+            beyond_home &= beyond_home - 1;
         }
     }
 
-    /// `None` if the slot is empty.
-    #[inline]
-    fn prefetch_slot(&self, slot: Slot) -> Option<()> {
-        self.index.node(slot).map(|id| self.pool.prefetch(id))
+    #[inline(always)]
+    fn prefetch_slot(&self, slot: Slot) {
+        if let Some(id) = self.index.node(slot) {
+            self.pool.prefetch(id);
+        }
     }
 
     /// The claimed slots of a group, in order, with their nodes on the way to the cache.
     pub(crate) fn slots_in_group(&self, group: usize) -> impl Iterator<Item = Slot> {
         let slots = || self.index.occupied(self.geometry().buckets_in_group(group));
-        slots().for_each(|slot| _ = self.prefetch_slot(slot));
+        slots().for_each(|slot| self.prefetch_slot(slot));
         slots()
     }
 
