@@ -65,19 +65,22 @@ impl Lane {
 
     /// Learns from an evicted key that has come back after `age` ticks, and gives it its rank.
     fn readmit(&self, rank: Rank, age: u16) -> Rank {
-        let deserves_tenure = if rank < Rank::PROVEN {
+        let evidence = &self.evidence;
+        let (regret, deserves_tenure) = if age >= OLDEST {
+            (None, false)
+        } else if rank < Rank::PROVEN {
             let urgency = self.urgency(Rank::PROVEN, age);
-            let regretted = age < TURN && urgency < DUE;
-            self.evidence.new_regrets.add(regretted.into());
+            let regret = (age < TURN && urgency < DUE).then_some(&evidence.new_regrets);
             // It must clearly beat the entry that it will displace, or each key of a long loop
             // would push out the one that is needed next.
-            urgency < DUE / 2
+            (regret, urgency < DUE / 2)
         } else {
-            let regretted = self.urgency(rank, age.saturating_sub(TURN / 2)) < DUE;
-            self.evidence.proven_regrets.add(regretted.into());
-            self.urgency(rank, age) < DUE
+            let nearly_kept = self.urgency(rank, age.saturating_sub(TURN / 2)) < DUE;
+            let regret = nearly_kept.then_some(&evidence.proven_regrets);
+            (regret, self.urgency(rank, age) < DUE)
         };
-        if deserves_tenure && age < OLDEST {
+        regret.unwrap_or(&evidence.late_returns).add(1);
+        if deserves_tenure {
             rank.raised()
         } else {
             Rank::NEW
@@ -202,7 +205,8 @@ impl Adaptive {
                 // Its stamp would wrap and look fresh.
                 self.restamp(slot, usage, now.earlier_by(OLDEST));
             }
-            let urgency = lane.urgency(usage.rank(), age);
+            // Due entries tie. Preferring the oldest would drop all of a loop, in order.
+            let urgency = lane.urgency(usage.rank(), age).min(DUE);
             if urgency >= highest {
                 (choice, highest) = (Some(slot), urgency);
             }

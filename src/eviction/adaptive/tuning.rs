@@ -12,6 +12,8 @@ const PROBATION_RANGE: (f32, f32) = (1.0 / TURN as f32, 1.0);
 const TENURE_RANGE: (f32, f32) = (1.0 / 8.0, 2.0 * OLDEST as f32 / TURN as f32);
 /// How many arrivals one regretted eviction can add to probation, or take from it.
 const REGRET_GAIN: f32 = 4.0;
+/// The share of probation that is lost in a turn made up of late returns.
+const LATE_GAIN: f32 = 1.0 / 8.0;
 /// Smaller caches are tuned as gently as one of this size, or chance would swamp the feedback.
 const STEADY_POPULATION: f32 = 256.0;
 /// The evictions over which the share of proven victims is averaged.
@@ -29,6 +31,8 @@ pub(super) struct Evidence {
     pub(super) new_regrets: Tally,
     /// Keys that came back in time for a somewhat longer tenure to have kept them.
     pub(super) proven_regrets: Tally,
+    /// Keys that came back too late for either.
+    pub(super) late_returns: Tally,
     /// The bits of an `f32`: a moving average of `proven_victims` over `victims`.
     proven_share: Tally,
 }
@@ -60,7 +64,8 @@ impl Tuning {
     /// In ticks.
     pub(super) fn allowance(self, rank: Rank) -> f32 {
         let turns = match rank.merit() {
-            None => self.probation.min(self.tenure * 1.33),
+            // Tenure falls below probation only when most entries are new, and then bounds them.
+            None => self.probation.min(2.0 * self.tenure),
             Some(merit) => {
                 let reward = (1.0 - self.probation / MERITLESS_PROBATION).max(0.0);
                 self.tenure * (1.0 + reward * f32::from(merit))
@@ -88,7 +93,9 @@ impl Tuning {
         // each count by the other kind's share compares those rates without dividing by zero.
         let balance =
             take(&evidence.new_regrets) * share - take(&evidence.proven_regrets) * (1.0 - share);
-        let probation = self.probation + REGRET_GAIN * balance / population;
+        // Under LRU a long loop causes no regrets at all, so they alone would never end it.
+        let decay = take(&evidence.late_returns) * LATE_GAIN * self.probation;
+        let probation = self.probation + (REGRET_GAIN * balance - decay) / population;
 
         // Tenure takes what room is left: it grows while victims are easy to find.
         let ease = victims * EFFORT as f32 - take(&evidence.examined);
