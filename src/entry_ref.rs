@@ -10,7 +10,8 @@ use crate::raw::Held;
 /// An entry of a table or cache, which dereferences to its value.
 ///
 /// It blocks nobody, and stays readable after the entry is replaced or removed. But while it
-/// exists the table drops no removed entry, so do not keep it for long.
+/// exists the table drops no removed entry, so do not keep it for long. `Ref`s of one thread that
+/// overlap count as one: in a loop, drop the last before getting the next.
 ///
 /// ```
 /// let table = tierhash::Table::new(10);

@@ -6,7 +6,8 @@ use std::time::Duration;
 ///
 /// An entry is expired once `now >= deadline`, so a zero TTL is already expired. On the system
 /// clock nothing is served late, and nothing expires early by more than 1% of its TTL. The
-/// builder's [`max_lifetime`](crate::TableBuilder::max_lifetime) caps every TTL, `Never` too.
+/// builder's [`max_lifetime`](crate::TableBuilder::max_lifetime) caps every TTL: under it, even `Never`
+/// gives an ordinary deadline.
 ///
 /// ```
 /// use std::time::Duration;

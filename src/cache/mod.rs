@@ -24,6 +24,10 @@ use crate::raw::{Entry, Guard, View};
 /// already. One that can never fit (it is heavier than the [weight
 /// bound](CacheBuilder::weigher), or the capacity is 0) is not stored and gets no callbacks.
 ///
+/// Writes in flight count against both bounds, and are never waited for. If they hold *all* the
+/// room, which takes about as many threads as the cache has entries, an `add` returns `false`, and
+/// any other write is evicted as soon as it is stored.
+///
 /// # Examples
 ///
 /// ```

@@ -2,12 +2,17 @@
 
 use std::hash::{BuildHasher, Hash};
 
+use super::room::Writer;
 use super::weight::Scale;
 use super::{Core, Op};
 use crate::eviction::Policy;
 use crate::load::Loads;
 use crate::raw::{Entry, Exit, KeyHash, Permit, Slot};
-use crate::sync::{AtomicUsize, Ordering::SeqCst};
+use crate::sync::{AtomicUsize, Ordering::SeqCst, TINY};
+use crate::unwind::FirstPanic;
+
+/// Other evictors can take each victim just ahead of one search through all the slots.
+const FULL_SEARCHES: usize = if TINY { 1 } else { 3 };
 
 pub(crate) struct Evictor<K, V> {
     pub(super) policy: Policy,
@@ -61,8 +66,18 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         evictor
             .limit
             .store(capacity.min(self.built_capacity), SeqCst);
-        // One pin for each step lets the victims be recycled on the way.
-        while self.op::<true>(self.pin().scope()).approach_limit(evictor) {}
+        // A panic must not leave it over its limit, unless the panics allow no progress at all.
+        let (mut panic, mut stuck_at) = (FirstPanic::default(), None);
+        loop {
+            // One pin for each step lets the victims be recycled on the way.
+            match panic.catch(|| self.op::<true>(self.pin().scope()).approach_limit(evictor)) {
+                Some(true) => {}
+                Some(false) => break,
+                None if stuck_at.replace(evictor.withheld()) == Some(evictor.withheld()) => break,
+                None => {}
+            }
+        }
+        panic.resume();
     }
 
     /// Keeps a load of the key that is under way from storing its result.
@@ -125,37 +140,38 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         let is_full =
             || self.core.len() >= self.core.capacity() || self.scale().is_some_and(Scale::is_full);
         while is_full() {
-            if self.remove_some_expired() != Some(true) {
+            if !self.remove_some_expired() && is_full() {
                 return self.evict(None);
             }
         }
         None
     }
 
-    /// Evicts any entry but the one in `spare`.
-    pub(super) fn evict(self, spare: Option<Slot>) -> Option<Entry<'g, K, V>> {
-        let victim = self.end_victim(spare, false)?;
+    /// Evicts any entry but the writer's.
+    pub(super) fn evict(self, writer: Writer<'_, K>) -> Option<Entry<'g, K, V>> {
+        let victim = self.end_victim(writer, false)?;
         self.report_exit(victim, Exit::Evicted);
         Some(victim)
     }
 
     /// Evicts an entry and takes over its permit, which no other thread can snatch in between.
     #[inline]
-    pub(super) fn evict_for_permit(self) -> Option<Permit<'g>> {
-        let victim = self.end_victim(None, true)?;
+    pub(super) fn evict_for_permit(self, writer: Writer<'_, K>) -> Option<Permit<'g>> {
+        let victim = self.end_victim(writer, true)?;
         let permit = self.scope.assume_permits(1);
         self.report_exit(victim, Exit::Evicted);
         Some(permit)
     }
 
-    /// Evicts the least recently used entry in `slots`. `false` if they hold none.
-    pub(super) fn evict_among(self, slots: impl Iterator<Item = Slot>) -> bool {
+    /// Evicts the least recently used entry in `slots` that is not `key`'s. `false` if there is none.
+    pub(super) fn evict_among(self, slots: impl Iterator<Item = Slot>, key: &K) -> bool {
         let recency = |entry: &Entry<'g, K, V>| {
             self.evictor()
                 .map(|evictor| evictor.policy.recency(entry.slot().number()))
         };
         let victim = slots
             .filter_map(|slot| self.scope.entry_at(slot))
+            .filter(|entry| key != entry.key())
             .min_by_key(recency);
         // A failure means that another thread has made progress, and the caller looks again.
         victim
@@ -165,15 +181,18 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
 
     /// Ends the policy's victim, whose exit callback is then the caller's to run.
     #[inline]
-    fn end_victim(self, spare: Option<Slot>, keep_permit: bool) -> Option<Entry<'g, K, V>> {
+    fn end_victim(self, writer: Writer<'_, K>, keep_permit: bool) -> Option<Entry<'g, K, V>> {
         let evictor = self.evictor()?;
         if evictor.limit() == 0 && self.core.store.permits_in_use() <= evictor.withheld() {
             return None;
         }
         let mut victim = None;
         let mut try_evict = |slot: Slot| {
-            let mut entry = self.scope.entry_at(slot).filter(|_| Some(slot) != spare)?;
+            let mut entry = self.scope.entry_at(slot)?;
             let hash = self.core.hash(entry.key());
+            if writer == Some((hash, entry.key())) {
+                return None;
+            }
             let departure = loop {
                 let end = if keep_permit {
                     Entry::end_keeping_permit
@@ -194,7 +213,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         }) {
             // Its search is bounded, and may have met only entries in flight.
             std::hint::cold_path();
-            self.core.store.slots().find_map(try_evict);
+            (0..FULL_SEARCHES)
+                .flat_map(|_| self.core.store.slots())
+                .find_map(try_evict);
         }
         victim
     }
@@ -213,6 +234,20 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     /// Withholds or restores some permits. `false` if there is nothing more that can be done.
     #[cold]
     fn approach_limit(self, evictor: &Evictor<K, V>) -> bool {
+        // An `on_del` that adds would otherwise come back here, one level deeper for each victim.
+        let outermost = self.lane().resizing.enter();
+        let progress = self.then_report(|| {
+            let _hush = self.hush();
+            self.move_permits(evictor, outermost.is_some())
+        });
+        self.scope.tidy();
+        progress
+    }
+
+    fn move_permits(self, evictor: &Evictor<K, V>, may_withhold: bool) -> bool {
+        let mut progress = false;
+        // Goes round again after withholding: the limit may have been raised meanwhile, by a call
+        // that found nothing to restore.
         loop {
             let (withheld, target) = (
                 evictor.withheld(),
@@ -224,28 +259,21 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                     .compare_exchange(withheld, to, SeqCst, SeqCst)
                     .is_ok()
             };
-            if withheld == target {
-                return false;
-            } else if withheld > target {
+            if withheld > target {
                 if commit(target) {
                     drop(self.scope.assume_permits(withheld - target));
                 }
-                continue;
-            }
-            // An `on_del` that adds would otherwise come back here, one level deeper for each victim.
-            let Some(_resizing) = self.lane().resizing.enter() else {
-                return false;
-            };
-            let Ok(mut permit) = self.find_permit(target - withheld, || false) else {
-                return false;
-            };
-            if commit(withheld + permit.count()) {
-                permit.spend();
-                self.scope.tidy();
-                // The limit may have been raised meanwhile, by a call that found nothing to restore.
-                if evictor.withheld() <= self.core.built_capacity - evictor.limit() {
-                    return true;
+            } else if withheld < target
+                && may_withhold
+                && !progress
+                && let Ok(mut permit) = self.find_permit(target - withheld, None)
+            {
+                progress = commit(withheld + permit.count());
+                if progress {
+                    permit.spend();
                 }
+            } else {
+                return progress;
             }
         }
     }

@@ -121,16 +121,20 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         if deadline == entry.deadline() {
             return Some(entry);
         }
+        // The clock reading behind the new deadline must be from before the old one.
+        if self.core.time.has_passed(entry.deadline()) {
+            return None;
+        }
         let rescheduled = entry.set_deadline(deadline)?;
-        self.hint(entry.slot(), entry.deadline(), deadline);
+        self.hint(entry.slot(), deadline);
         Some(rescheduled)
     }
 
-    /// Records that the deadline in a slot has changed. A later one needs no record: the old
-    /// bound still holds, and the sweep that it draws will correct it.
+    /// Records a new deadline in a slot, even one later than the last: whoever set that may have
+    /// stalled before recording it.
     #[inline(always)]
-    pub(super) fn hint(self, slot: Slot, before: Moment, deadline: Moment) {
-        if deadline < before {
+    pub(super) fn hint(self, slot: Slot, deadline: Moment) {
+        if deadline != Moment::NEVER {
             self.core.deadlines.lower(slot.group(), deadline.bits());
         }
     }
@@ -198,13 +202,16 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         }
     }
 
-    /// Removes at least one expired entry if there is one. `None` if no deadline was even in doubt.
-    pub(super) fn remove_some_expired(self) -> Option<bool> {
-        let now = self.core.due()?;
+    /// Removes at least one expired entry if there is one, and says whether it did.
+    #[inline]
+    pub(super) fn remove_some_expired(self) -> bool {
+        let Some(now) = self.core.due() else {
+            return false;
+        };
         let mut groups = self
             .core
             .due_groups(now, self.lane().sweep_from.get() as usize);
-        Some(groups.any(|group| self.sweep_group(group, now, usize::MAX) > 0))
+        groups.any(|group| self.sweep_group(group, now, usize::MAX) > 0)
     }
 
     /// Removes up to `budget` expired entries of a group, corrects its bound, and says how many.

@@ -41,6 +41,7 @@ pub(super) struct Lane {
     pub(super) sweep_from: Tally,
     pub(super) sweeping: Tally,
     pub(super) resizing: Tally,
+    pub(super) callback_depth: Tally,
     /// The weight of the entries removed since a grace period was last hastened.
     pub(super) retired_weight: Tally,
     pub(super) policy: eviction::Lane,

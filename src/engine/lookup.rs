@@ -39,6 +39,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         self.glance(hash)
     }
 
+    /// Whether the key has an entry, even an expired one. Runs no callback.
+    pub(crate) fn holds(&self, hash: KeyHash, key: &K) -> bool {
+        self.pin().scope().find(hash, key).is_some()
+    }
+
     #[cold]
     fn count_miss(&self) {
         self.op::<true>(self.pin().scope())

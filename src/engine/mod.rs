@@ -11,6 +11,7 @@ mod expiry;
 mod lane;
 mod lookup;
 mod quick;
+mod report;
 mod room;
 mod snapshot;
 mod store;
@@ -23,6 +24,7 @@ use std::hash::{BuildHasher, Hash};
 
 pub(crate) use evict::Evictor;
 use lane::Lane;
+pub(crate) use store::Landing;
 pub(crate) use time::{Lifetimes, Time};
 pub(crate) use walk::Cursor;
 pub(crate) use weight::{Scale, Weigher};

@@ -75,7 +75,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self.tend();
         self.core.overtake_load::<EVICTS>(hash);
         let mut draft = self.draft(key, value)?;
-        if self.scale().is_none() {
+        if self.writes_simply() {
             if let Some(glance) = self.core.glance(hash) {
                 if let Some(old) = self.confirm(&glance, draft.key()) {
                     match self.supplant(old, draft, Reserved::NOTHING, ttl, false) {
@@ -83,7 +83,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                         Err(returned) => draft = returned,
                     }
                 }
-            } else if let Some(mut berth) = self.ready_berth(hash) {
+            } else if let Some(mut berth) = self.ready_berth(hash, draft.key()) {
                 return match self.enter(&mut berth, draft, Reserved::NOTHING, ttl, None) {
                     Ok(_) => Ok(None),
                     Err(draft) => self.finish_insert(hash, draft, Some(berth), ttl),
@@ -121,8 +121,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         }
         self.core.overtake_load::<EVICTS>(hash);
         let draft = self.draft(key, value)?;
-        if self.scale().is_none()
-            && let Some(mut berth) = self.ready_berth(hash)
+        if self.writes_simply()
+            && let Some(mut berth) = self.ready_berth(hash, draft.key())
         {
             return match self.enter(&mut berth, draft, Reserved::NOTHING, ttl, None) {
                 Ok(new) => Ok((true, new.view())),
@@ -147,13 +147,19 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         }
     }
 
+    /// Whether making room involves neither weights nor callbacks that must wait.
+    #[inline(always)]
+    fn writes_simply(self) -> bool {
+        self.scale().is_none() && !self.hushes()
+    }
+
     /// Room for a new key. `None` proves nothing.
     #[inline(always)]
-    fn ready_berth(self, hash: KeyHash) -> Option<Berth<'g, K, V, S, EVICTS>> {
+    fn ready_berth(self, hash: KeyHash, key: &K) -> Option<Berth<'g, K, V, S, EVICTS>> {
         self.keep_to_limit();
         let permit = match self.scope.own_permit() {
             Some(permit) => permit,
-            None => self.find_permit(1, || true).ok()?,
+            None => self.find_permit(1, Some((hash, key))).ok()?,
         };
         Some(self.admit(hash, self.scope.claim(hash, permit).ok()?))
     }

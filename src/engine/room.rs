@@ -9,8 +9,8 @@ use crate::raw::{Claim, KeyHash, Permit};
 /// Why a write did not get room.
 #[derive(Clone, Copy)]
 pub(super) enum NoRoom {
-    /// It needs none after all.
-    KeyArrived,
+    /// Another write of the key has got in first, so the need is different now.
+    KeyChanged,
     /// A table is full.
     Refused(FullReason),
     /// It is more than a whole cache may hold.
@@ -18,6 +18,10 @@ pub(super) enum NoRoom {
     /// Writes in flight hold all of a cache's room, so there is nothing to evict.
     CrowdedOut,
 }
+
+/// The key that room is wanted for. Its own entry is never the victim: a write that evicted it
+/// would lose an update, or win an add that another has won.
+pub(super) type Writer<'a, K> = Option<(KeyHash, &'a K)>;
 
 /// A claim that the eviction policy has been told of.
 pub(super) struct Berth<'g, K, V, S, const EVICTS: bool> {
@@ -43,7 +47,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     ) -> Result<Berth<'g, K, V, S, EVICTS>, NoRoom> {
         let permit = match self.scope.own_permit() {
             Some(permit) => permit,
-            None => self.find_permit(1, || self.find(hash, key).is_some())?,
+            None => self.find_permit(1, Some((hash, key)))?,
         };
         let claim = match self.scope.claim(hash, permit) {
             Ok(claim) => claim,
@@ -63,12 +67,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     }
 
     /// Between one and `wanted` permits. It gives up only if the table was full, with nothing
-    /// expired, at an instant when `key_arrived` was false.
+    /// expired, at an instant when the writer's key was absent.
     #[inline(never)]
     pub(super) fn find_permit(
         self,
         wanted: usize,
-        key_arrived: impl Fn() -> bool,
+        writer: Writer<'_, K>,
     ) -> Result<Permit<'g>, NoRoom> {
         loop {
             let proof = match self.scope.permits(wanted) {
@@ -76,17 +80,14 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 Err(proof) => proof,
             };
             // If the search found nothing, another thread may have got there first.
-            if self
-                .remove_some_expired()
-                .is_some_and(|removed| removed || !self.scope.is_still(proof))
-            {
+            if self.remove_some_expired() || !self.scope.is_still(proof) {
                 continue;
             }
-            if let Some(permit) = self.evict_for_permit() {
+            if let Some(permit) = self.evict_for_permit(writer) {
                 return Ok(permit);
             }
-            if key_arrived() {
-                return Err(NoRoom::KeyArrived);
+            if writer.is_some_and(|(hash, key)| self.find(hash, key).is_some()) {
+                return Err(NoRoom::KeyChanged);
             }
             if self.scope.is_still(proof) {
                 return Err(match self.evictor() {
@@ -116,12 +117,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 Err(permit) => permit,
             };
             if self.find(hash, key).is_some() {
-                return Err(NoRoom::KeyArrived);
+                return Err(NoRoom::KeyChanged);
             }
             if self.evictor().is_none() {
                 return Err(NoRoom::Refused(FullReason::Collisions));
             }
-            if !self.evict_among(neighbours()) {
+            if !self.evict_among(neighbours(), key) {
                 return Err(NoRoom::CrowdedOut);
             }
         }

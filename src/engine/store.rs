@@ -8,16 +8,24 @@ use super::lane::Event;
 use super::room::{Berth, NoRoom};
 use super::weight::Reserved;
 use crate::error::{Full, FullReason};
-use crate::raw::{Draft, Entry, Exit, KeyHash, Moment, Publication, Veto, View};
+use crate::raw::{Draft, Entry, Exit, KeyHash, Publication, View};
 use crate::ttl::Ttl;
 use crate::unwind::FirstPanic;
+
+/// A load that is storing its value.
+pub(crate) trait Landing {
+    /// Whether a write has made the value out of date.  It is the veto on the add.
+    fn is_overtaken(&self) -> bool;
+    /// Called once the entry is visible, before any callback. Being dropped means the same.
+    fn finish(&self);
+}
 
 /// What to do about a live entry of the same key.
 pub(super) enum Rule<'a, V> {
     /// Leave it, and refresh it unless it will be `judged`.
     IfAbsent {
         judged: bool,
-        veto: Option<Veto<'a>>,
+        landing: Option<&'a dyn Landing>,
     },
     /// Replace it with an entry that has a life of its own.
     Overwrite,
@@ -52,6 +60,7 @@ impl<'g, K, V> Outcome<'g, K, V> {
 
 pub(super) struct Unstored<'g, K, V> {
     pub(super) draft: Draft<'g, K, V>,
+    pub(super) hash: KeyHash,
     pub(super) weight: u32,
 }
 
@@ -71,19 +80,27 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self,
         hash: KeyHash,
         draft: Draft<'g, K, V>,
+        berth: Option<Berth<'g, K, V, S, EVICTS>>,
+        found: Option<Entry<'g, K, V>>,
+        ttl: Ttl,
+        rule: Rule<'_, V>,
+    ) -> Result<Outcome<'g, K, V>, Full<K, V>> {
+        self.then_report(|| self.try_until_stored(hash, draft, berth, found, ttl, rule))
+    }
+
+    fn try_until_stored(
+        self,
+        hash: KeyHash,
+        draft: Draft<'g, K, V>,
         mut berth: Option<Berth<'g, K, V, S, EVICTS>>,
         mut found: Option<Entry<'g, K, V>>,
         ttl: Ttl,
         mut rule: Rule<'_, V>,
     ) -> Result<Outcome<'g, K, V>, Full<K, V>> {
         let mut unstored = Unstored {
+            hash,
             weight: self.weigh(&draft),
             draft,
-        };
-        let veto = if let Rule::IfAbsent { veto, .. } = rule {
-            veto
-        } else {
-            None
         };
         loop {
             let attempt = match (found, &rule) {
@@ -99,10 +116,14 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                     Err(unstored)
                 }
                 (Some(old), Rule::Amend(_)) => self.try_replace(old, unstored, ttl, true),
-                (None, _) if veto.is_some_and(|veto| veto()) => {
-                    Ok(self.not_kept(unstored, ttl, None))
-                }
-                (None, _) => self.try_add(hash, unstored, &mut berth, ttl, veto)?,
+                (
+                    None,
+                    Rule::IfAbsent {
+                        landing: Some(landing),
+                        ..
+                    },
+                ) if landing.is_overtaken() => Ok(self.not_kept(unstored, ttl, None)),
+                (None, _) => self.try_add(unstored, &mut berth, ttl, &rule)?,
             };
             unstored = match attempt {
                 Ok(outcome) => return Ok(outcome),
@@ -123,37 +144,43 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         }
     }
 
-    #[inline]
     fn try_add(
         self,
-        hash: KeyHash,
         unstored: Unstored<'g, K, V>,
         kept: &mut Option<Berth<'g, K, V, S, EVICTS>>,
         ttl: Ttl,
-        veto: Option<Veto<'_>>,
+        rule: &Rule<'_, V>,
     ) -> Result<Attempt<'g, K, V>, Full<K, V>> {
-        let Unstored { draft, weight } = unstored;
         self.keep_to_limit();
-        let room = self.reserve_weight(weight, None).and_then(|reserved| {
-            let berth = kept
-                .take()
-                .map_or_else(|| self.berth(hash, draft.key()), Ok)?;
-            Ok((reserved, berth))
-        });
+        let (hash, key, hush) = (unstored.hash, unstored.draft.key(), self.hush());
+        let room = self
+            .reserve_weight(unstored.weight, None, Some((hash, key)))
+            .and_then(|reserved| {
+                let berth = kept.take().map_or_else(|| self.berth(hash, key), Ok)?;
+                Ok((reserved, berth))
+            });
+        drop(hush);
         let (reserved, mut berth) = match room {
             Ok(room) => room,
-            Err(why) => return self.without_room(why, Unstored { draft, weight }, ttl),
+            Err(why) => return self.without_room(why, unstored, ttl, rule),
         };
-        Ok(match self.enter(&mut berth, draft, reserved, ttl, veto) {
-            Ok(new) => Ok(Outcome::Stored { new, old: None }),
-            Err(draft) => {
-                *kept = Some(berth);
-                Err(Unstored { draft, weight })
-            }
-        })
+        let landing = if let Rule::IfAbsent { landing, .. } = *rule {
+            landing
+        } else {
+            None
+        };
+        Ok(
+            match self.enter(&mut berth, unstored.draft, reserved, ttl, landing) {
+                Ok(new) => Ok(Outcome::Stored { new, old: None }),
+                Err(draft) => {
+                    *kept = Some(berth);
+                    Err(Unstored { draft, ..unstored })
+                }
+            },
+        )
     }
 
-    /// Adds the draft unless a twin or the veto is in the way.
+    /// Adds the draft unless a twin is in the way, or it is a load that was overtaken.
     #[inline(always)]
     pub(super) fn enter(
         self,
@@ -161,15 +188,24 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         draft: Draft<'g, K, V>,
         reserved: Reserved<'g, K, V>,
         ttl: Ttl,
-        veto: Option<Veto<'_>>,
+        landing: Option<&dyn Landing>,
     ) -> Result<Entry<'g, K, V>, Draft<'g, K, V>> {
         let deadline = self.deadline_for(draft.id(), ttl, None);
         reserved.label(draft.id());
-        match berth.claim.publish(draft, deadline, self.announces(), veto) {
-            Publication::Won(new, panic) => {
+        let veto = landing.map(|landing| || landing.is_overtaken());
+        match berth.claim.publish(
+            draft,
+            deadline,
+            self.announces(),
+            veto.as_ref().map(|veto| veto as _),
+        ) {
+            Publication::Won(new, mut panic) => {
                 reserved.spend();
-                self.hint(new.slot(), Moment::NEVER, deadline);
+                self.hint(new.slot(), deadline);
                 self.count(Event::Add, new.slot());
+                if let Some(landing) = landing {
+                    panic.catch(|| landing.finish());
+                }
                 self.announce(new, None, panic);
                 self.keep_to_limit();
                 Ok(new)
@@ -184,9 +220,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         why: NoRoom,
         unstored: Unstored<'g, K, V>,
         ttl: Ttl,
+        rule: &Rule<'_, V>,
     ) -> Result<Attempt<'g, K, V>, Full<K, V>> {
         Ok(match why {
-            NoRoom::KeyArrived => Err(unstored),
+            NoRoom::KeyChanged => Err(unstored),
             NoRoom::Refused(reason) => {
                 let parts = unstored.draft.into_parts();
                 return Err(
@@ -197,12 +234,15 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 self.record(|lane| &lane.refusals);
                 Ok(self.not_kept(unstored, ttl, None))
             }
+            // One of the writes in flight may be an add of this key, and only one can win.
+            NoRoom::CrowdedOut if matches!(rule, Rule::IfAbsent { .. }) => {
+                Ok(self.not_kept(unstored, ttl, None))
+            }
             NoRoom::CrowdedOut => Ok(self.crowded_out(unstored, ttl, None)),
         })
     }
 
-    /// Replaces `old` if it is still as it was seen.
-    #[inline]
+    /// Replaces `old` if it is still as it was seen. Only for use in `then_report`.
     pub(super) fn try_replace(
         self,
         old: Entry<'g, K, V>,
@@ -210,17 +250,21 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         ttl: Ttl,
         keep_deadline: bool,
     ) -> Attempt<'g, K, V> {
-        let Unstored { draft, weight } = unstored;
-        let reserved = match self.reserve_weight(weight, Some(old)) {
+        let hush = self.hush();
+        let reserved =
+            self.reserve_weight(unstored.weight, Some(old), Some((unstored.hash, old.key())));
+        drop(hush);
+        let reserved = match reserved {
             Ok(reserved) => reserved,
-            Err(why) => return self.displace(old, why, Unstored { draft, weight }, ttl),
+            Err(NoRoom::KeyChanged) => return Err(unstored),
+            Err(why) => return self.displace(old, why, unstored, ttl),
         };
-        match self.supplant(old, draft, reserved, ttl, keep_deadline) {
+        match self.supplant(old, unstored.draft, reserved, ttl, keep_deadline) {
             Ok(new) => Ok(Outcome::Stored {
                 new,
                 old: Some(old),
             }),
-            Err(draft) => Err(Unstored { draft, weight }),
+            Err(draft) => Err(Unstored { draft, ..unstored }),
         }
     }
 
@@ -240,7 +284,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         if let Some(weight) = reserved.spend() {
             self.release_weight(old.id(), weight);
         }
-        self.hint(old.slot(), old.deadline(), deadline);
+        self.hint(old.slot(), deadline);
         self.count(Event::Replacement, old.slot());
         self.promote(old.slot());
         self.announce(new, Some(old), FirstPanic::default());

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use crossbeam_utils::CachePadded;
 
 use super::Op;
-use super::room::NoRoom;
+use super::room::{NoRoom, Writer};
 use crate::raw::{AllocError, Arena, Draft, Entry, NodeId, Store};
 use crate::sync::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -124,41 +124,41 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     }
 
     /// Reserves what an entry of `weight` needs beyond that of the entry it is `replacing`.
-    #[inline]
     pub(super) fn reserve_weight(
         self,
         weight: u32,
         replacing: Option<Entry<'g, K, V>>,
+        writer: Writer<'_, K>,
     ) -> Result<Reserved<'g, K, V>, NoRoom> {
-        match self.scale() {
-            Some(scale) => self.make_way(scale, weight, replacing),
-            None => Ok(Reserved::NOTHING),
-        }
-    }
-
-    fn make_way(
-        self,
-        scale: &'g Scale<K, V>,
-        weight: u32,
-        replacing: Option<Entry<'g, K, V>>,
-    ) -> Result<Reserved<'g, K, V>, NoRoom> {
+        let Some(scale) = self.scale() else {
+            return Ok(Reserved::NOTHING);
+        };
         if u64::from(weight) > scale.bound {
             return Err(NoRoom::NeverFits);
         }
-        let needed = weight.saturating_sub(replacing.map_or(0, |old| scale.weight_of(old.id())));
-        let mut shed = true;
-        // Tried once more after shedding has failed, since another thread may have done it.
-        while needed > 0 && !scale.try_reserve(needed) {
-            if !shed {
+        let amount = weight.saturating_sub(replacing.map_or(0, |old| scale.weight_of(old.id())));
+        let current = || {
+            writer
+                .and_then(|(hash, key)| self.scope.find(hash, key))
+                .map(Entry::id)
+        };
+        // Each failure to shed is followed by another try, since a rival may have shed instead.
+        let (mut none_expired, mut none_evictable) = (false, false);
+        while amount > 0 && !scale.try_reserve(amount) {
+            if current() != replacing.map(Entry::id) {
+                return Err(NoRoom::KeyChanged);
+            } else if none_evictable {
                 return Err(NoRoom::CrowdedOut);
+            } else if none_expired {
+                none_evictable = self.evict(writer).is_none();
+            } else {
+                none_expired = !self.remove_some_expired();
             }
-            shed = self.remove_some_expired() == Some(true)
-                || self.evict(replacing.map(Entry::slot)).is_some();
         }
         Ok(Reserved {
             scale: Some(scale),
             weight,
-            amount: needed,
+            amount,
         })
     }
 

@@ -1,17 +1,35 @@
 //! The writes in their general form, each a thin rule over [`Op::store`].
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 
 use equivalent::Equivalent;
 
 use super::Op;
 use super::lane::Event;
+use super::report::Depth;
 use super::room::Berth;
-use super::store::{Outcome, Rule, Unstored};
+use super::store::{Landing, Outcome, Rule, Unstored};
 use crate::error::Full;
 use crate::hooks::Verdict;
-use crate::raw::{Draft, Entry, KeyHash, Veto, View};
+use crate::raw::{Draft, Entry, KeyHash, View};
 use crate::ttl::Ttl;
+
+struct HushedLanding<'g, L> {
+    load: L,
+    hush: Cell<Option<Depth<'g>>>,
+}
+
+impl<L: Landing> Landing for HushedLanding<'_, L> {
+    fn is_overtaken(&self) -> bool {
+        self.load.is_overtaken()
+    }
+
+    fn finish(&self) {
+        self.hush.take();
+        self.load.finish();
+    }
+}
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
     #[inline(never)]
@@ -26,7 +44,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         let found = self.find(hash, draft.key());
         let rule = Rule::IfAbsent {
             judged: judge.is_some(),
-            veto: None,
+            landing: None,
         };
         let outcome = self.store(hash, draft, berth, found, ttl, rule)?;
         if let Outcome::Present(present) = outcome {
@@ -52,18 +70,26 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         )
     }
 
-    /// Adds a loaded entry unless the key is present or `veto` has become true.
-    pub(crate) fn add_loaded(self, hash: KeyHash, key: K, value: V, ttl: Ttl, veto: Veto<'_>) {
+    /// Adds a loaded entry unless the key is present or the load is overtaken.
+    ///
+    /// No callback runs until the load has finished, since one might wait for it.
+    pub(crate) fn add_loaded(self, hash: KeyHash, key: K, value: V, ttl: Ttl, load: impl Landing) {
+        self.then_report(|| {
+            let load = HushedLanding {
+                load,
+                hush: Cell::new(self.hush()),
+            };
+            let found = self.find(hash, &key);
+            let rule = Rule::IfAbsent {
+                judged: true,
+                landing: Some(&load),
+            };
+            // The caller has its own copy of the value, so a refusal loses nothing.
+            let _ = self
+                .draft(key, value)
+                .and_then(|draft| self.store(hash, draft, None, found, ttl, rule));
+        });
         self.tend();
-        let found = self.find(hash, &key);
-        let rule = Rule::IfAbsent {
-            judged: true,
-            veto: Some(veto),
-        };
-        // The caller has its own copy of the value, so a refusal loses nothing.
-        let _ = self
-            .draft(key, value)
-            .and_then(|draft| self.store(hash, draft, None, found, ttl, rule));
     }
 
     pub(crate) fn upsert(
@@ -102,6 +128,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 .draft_successor(compute(seen.value()))
                 .expect("tierhash: out of memory");
             let mut unstored = Some(Unstored {
+                hash,
                 weight: self.weigh(&draft),
                 draft,
             });
@@ -109,7 +136,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 let result = self.try_replace(old, unstored.take()?, Ttl::Default, true);
                 result.map_err(|returned| unstored = Some(returned)).ok()
             };
-            match self.while_same(seen, attempt) {
+            match self.then_report(|| self.while_same(seen, attempt)) {
                 Ok(outcome) => return Some(outcome.current()),
                 Err(replacement) => seen = replacement?,
             }

@@ -18,24 +18,33 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Flights by hash.
+/// Flights by hash. No user code runs under this lock, which other keys need.
 pub(super) struct Flights<K, V>(Mutex<BTreeMap<u64, Vec<Listing<K, V>>>>);
 
-struct Listing<K, V> {
-    /// `None` once the key is on its way into the cache.
-    key: Option<Arc<K>>,
-    flight: Arc<Flight<V>>,
-}
-
+type Listing<K, V> = (Arc<FlightKey<K>>, Arc<Flight<V>>);
+/// `None` once the key is on its way into the cache.
+type FlightKey<K> = Mutex<Option<Arc<K>>>;
 type Flight<V> = Mutex<Cabin<V>>;
 
 struct Cabin<V> {
     ended: bool,
     value: Option<V>,
-    /// The thread that is inside the loader, or inside the callbacks of storing its value.
+    /// The thread that is inside the loader, or storing its value.
     running_on: Option<ThreadId>,
     wakers: BTreeMap<u64, Waker>,
     boarded: u64,
+}
+
+impl<V> Cabin<V> {
+    fn new() -> Self {
+        Self {
+            ended: false,
+            value: None,
+            running_on: None,
+            wakers: BTreeMap::new(),
+            boarded: 0,
+        }
+    }
 }
 
 pub(super) enum Boarding<'a, K, V> {
@@ -61,56 +70,43 @@ impl<K: Eq, V> Flights<K, V> {
         key: &Arc<K>,
         watches: &'a Watches,
     ) -> Boarding<'a, K, V> {
-        let mut flights = lock(&self.0);
-        for listing in flights.get(&hash.bits()).into_iter().flatten() {
-            // A flight whose key has gone may be this key's: wait for it, but take no value.
-            let same_key = match &listing.key {
-                Some(theirs) if **theirs != **key => continue,
-                theirs => theirs.is_some(),
+        let mut passed: Vec<Listing<K, V>> = Vec::new();
+        loop {
+            let mut flights = lock(&self.0);
+            let listings = flights.entry(hash.bits()).or_default();
+            let is_new = |listing: &&Listing<K, V>| {
+                !passed.iter().any(|seen| Arc::ptr_eq(&seen.1, &listing.1))
             };
-            let mut cabin = lock(&listing.flight);
-            if cabin.running_on == Some(thread::current().id()) {
-                assert!(
-                    !same_key,
-                    "tierhash: a loader asked for its own key, and would wait for itself for ever"
+            let Some(listing) = listings.iter().find(is_new).cloned() else {
+                let (key, flight) = (
+                    Arc::new(Mutex::new(Some(Arc::clone(key)))),
+                    Arc::new(Mutex::new(Cabin::new())),
                 );
-                continue;
+                listings.push((Arc::clone(&key), Arc::clone(&flight)));
+                return Boarding::Pilot(Pilot {
+                    flights: self,
+                    hash,
+                    key,
+                    flight,
+                    watch: watches.watch(hash),
+                });
+            };
+            // A load that was overtaken before this call began is too old to answer it. Its watch
+            // is sure to exist only while it is listed.
+            let current = !watches.is_overtaken(hash);
+            drop(flights);
+            match Passenger::join(&listing, key, current) {
+                Some(passenger) => return Boarding::Passenger(passenger),
+                None => passed.push(listing),
             }
-            cabin.boarded += 1;
-            let flight = Arc::clone(&listing.flight);
-            // A load that was overtaken before this call began is too old to answer it.
-            let takes_value = same_key && !watches.is_overtaken(hash);
-            return Boarding::Passenger(Passenger {
-                flight,
-                ticket: cabin.boarded,
-                takes_value,
-            });
         }
-        let cabin = Cabin {
-            ended: false,
-            value: None,
-            running_on: None,
-            wakers: BTreeMap::new(),
-            boarded: 0,
-        };
-        let flight = Arc::new(Mutex::new(cabin));
-        let listing = Listing {
-            key: Some(Arc::clone(key)),
-            flight: Arc::clone(&flight),
-        };
-        flights.entry(hash.bits()).or_default().push(listing);
-        Boarding::Pilot(Pilot {
-            flights: self,
-            hash,
-            flight,
-            watch: watches.watch(hash),
-        })
     }
 }
 
 pub(super) struct Pilot<'a, K, V> {
     flights: &'a Flights<K, V>,
     hash: KeyHash,
+    key: Arc<FlightKey<K>>,
     flight: Arc<Flight<V>>,
     /// Outlasts the listing, for latecomers to consult.
     watch: Watch<'a>,
@@ -135,15 +131,7 @@ impl<K, V> Pilot<'_, K, V> {
         V: Clone,
     {
         lock(&self.flight).running_on = Some(thread::current().id());
-        for listing in lock(&self.flights.0)
-            .get_mut(&self.hash.bits())
-            .into_iter()
-            .flatten()
-        {
-            if Arc::ptr_eq(&listing.flight, &self.flight) {
-                listing.key = None;
-            }
-        }
+        *lock(&self.key) = None;
         if lock(&self.flight).boarded > 0 {
             let shared = value.clone();
             lock(&self.flight).value = Some(shared);
@@ -156,10 +144,7 @@ impl<K, V> Drop for Pilot<'_, K, V> {
     fn drop(&mut self) {
         let mut flights = lock(&self.flights.0);
         let mut listings = flights.remove(&self.hash.bits()).unwrap_or_default();
-        // Dropped after the lock, in case it holds the last reference to the key.
-        let _mine = listings
-            .extract_if(.., |listing| Arc::ptr_eq(&listing.flight, &self.flight))
-            .next();
+        listings.retain(|(_, flight)| !Arc::ptr_eq(flight, &self.flight));
         if !listings.is_empty() {
             flights.insert(self.hash.bits(), listings);
         }
@@ -179,6 +164,37 @@ pub(super) struct Passenger<V> {
     takes_value: bool,
 }
 
+impl<V> Passenger<V> {
+    /// `None` if the flight is not one to wait for.
+    fn join<K: Eq>(
+        (their_key, flight): &Listing<K, V>,
+        key: &Arc<K>,
+        current: bool,
+    ) -> Option<Self> {
+        // Held throughout, so that the pilot cannot land between the match and the boarding.
+        let their_key = lock(their_key);
+        // A flight whose key has gone may be this key's: wait for it, but take no value.
+        let same_key = match &*their_key {
+            Some(theirs) if **theirs != **key => return None,
+            theirs => theirs.is_some(),
+        };
+        let mut cabin = lock(flight);
+        if cabin.running_on == Some(thread::current().id()) {
+            assert!(
+                !same_key,
+                "tierhash: a loader asked for its own key, and would wait for itself for ever"
+            );
+            return None;
+        }
+        cabin.boarded += 1;
+        Some(Self {
+            flight: Arc::clone(flight),
+            ticket: cabin.boarded,
+            takes_value: same_key && current,
+        })
+    }
+}
+
 impl<V: Clone> Passenger<V> {
     /// Waits for the flight to end, and takes its value if there is one to take.
     pub(super) async fn arrival(self) -> Option<V> {
@@ -187,7 +203,9 @@ impl<V: Clone> Passenger<V> {
             if cabin.ended {
                 return Poll::Ready(cabin.value.as_ref().filter(|_| self.takes_value).cloned());
             }
-            cabin.wakers.insert(self.ticket, context.waker().clone());
+            let _replaced = cabin.wakers.insert(self.ticket, context.waker().clone());
+            // A waker's drop may run a task's destructor.
+            drop(cabin);
             Poll::Pending
         })
         .await

@@ -7,16 +7,17 @@ mod flight;
 mod park;
 mod watch;
 
+use std::cell::RefCell;
 use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
 use std::pin::pin;
 use std::sync::Arc;
 
-use flight::{Boarding, Flights};
+use flight::{Boarding, Flights, Pilot};
 pub(crate) use park::block_on;
 use watch::Watches;
 
-use crate::engine::Core;
+use crate::engine::{Core, Landing};
 use crate::raw::KeyHash;
 use crate::sync::TINY;
 use crate::ttl::Ttl;
@@ -60,6 +61,16 @@ impl<K, V> Loads<K, V> {
     }
 }
 
+impl<K, V> Landing for RefCell<Option<Pilot<'_, K, V>>> {
+    fn is_overtaken(&self) -> bool {
+        self.borrow().as_ref().is_none_or(Pilot::is_overtaken)
+    }
+
+    fn finish(&self) {
+        self.take();
+    }
+}
+
 /// The value for a key that has just missed: from `loader`, or from another caller's.
 ///
 /// No pin is held across an `await`.
@@ -85,25 +96,35 @@ where
 
     let pilot = loop {
         match flights.board(hash, &key, watches) {
-            Boarding::Pilot(pilot) => break pilot,
+            // An earlier flight may have stored the key, and ended, since the miss. It is read
+            // only after this flight has ended, because an expiry's callback might wait for that.
+            Boarding::Pilot(pilot) => {
+                if !core.holds(hash, &key) {
+                    break pilot;
+                }
+            }
             Boarding::Passenger(passenger) => {
-                if let Some(value) = passenger.arrival().await.or_else(|| cached(&key)) {
+                if let Some(value) = passenger.arrival().await {
                     return Ok(value);
                 }
             }
         }
+        if let Some(value) = cached(&key) {
+            return Ok(value);
+        }
     };
-    // An earlier flight may have stored the key, and ended, since the miss.
-    if let Some(value) = cached(&key) {
-        return Ok(value);
-    }
 
     let mut loader = pin!(loader);
     let (value, ttl) = poll_fn(|context| pilot.fly(|| loader.as_mut().poll(context))).await?;
 
     let key = pilot.land(key, &value);
     let stored = value.clone();
-    core.op::<true>(core.pin().scope())
-        .add_loaded(hash, key, stored, ttl, &|| pilot.is_overtaken());
+    core.op::<true>(core.pin().scope()).add_loaded(
+        hash,
+        key,
+        stored,
+        ttl,
+        RefCell::new(Some(pilot)),
+    );
     Ok(value)
 }

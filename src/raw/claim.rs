@@ -19,7 +19,7 @@ use crate::unwind::FirstPanic;
 /// Such a node is *tentative*: it yields to every twin, and rivals abort it and never commit it.
 /// A thread that makes the veto
 /// true and then calls [`Scope::abort_tentative`] knows that the add has happened or never will.
-pub(crate) type Veto<'a> = &'a dyn Fn() -> bool;
+type Veto<'a> = &'a dyn Fn() -> bool;
 
 /// A permit and an empty slot. Both are given back on drop, unless an entry has taken them.
 pub(crate) struct Claim<'g, K, V> {

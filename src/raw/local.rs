@@ -1,15 +1,18 @@
 //! What a store keeps for each thread, and that thread's pin on it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::marker::PhantomData;
 
 use crossbeam_epoch::{Collector, LocalHandle};
 use crossbeam_utils::CachePadded;
 
 use super::batch::{FreeList, RetiredRing};
+use super::node::NodeId;
 use super::per_thread::PerThread;
 use super::permits::Account;
 use super::seat::Seat;
+use super::state::{Exit, State};
 use crate::sync::Tally;
 
 pub(super) struct Local {
@@ -33,8 +36,9 @@ pub(super) struct Private {
     pins: Cell<u64>,
     pub(super) handle: LocalHandle,
     pub(super) free: FreeList,
-    /// A batch was sealed since this thread last looked for ripe ones.
-    pub(super) recycle_due: Cell<bool>,
+    /// Batches that this thread has sealed since it last looked for ripe ones.
+    pub(super) sealed: Cell<usize>,
+    pub(super) postponed: RefCell<VecDeque<(NodeId, State, Exit)>>,
     pub(super) recycling: Tally,
 }
 
@@ -55,7 +59,8 @@ impl Local {
                 pins: Cell::new(0),
                 handle: collector.register(),
                 free: FreeList::new(),
-                recycle_due: Cell::new(false),
+                sealed: Cell::new(0),
+                postponed: RefCell::default(),
                 recycling: Tally::default(),
             },
             account: CachePadded::new(Account::new(seat.number())),
@@ -126,6 +131,18 @@ impl<'g> Pinned<'g> {
     #[inline]
     pub(super) fn private(self) -> &'g Private {
         &self.local.private
+    }
+
+    /// Keeps the thread pinned until `shorten` is called.
+    pub(super) fn prolong(self) {
+        self.private().pins.set(self.private().pins.get() + 1);
+    }
+
+    /// # Safety
+    ///
+    /// It undoes one `prolong`. The pin that `self` is evidence of remains, so nothing ends here.
+    pub(super) unsafe fn shorten(self) {
+        self.private().pins.set(self.private().pins.get() - 1);
     }
 
     #[inline]

@@ -28,6 +28,7 @@ mod per_thread;
 mod permits;
 mod platform;
 mod pool;
+mod postponed;
 mod reclaim;
 mod seat;
 mod stack;
@@ -37,7 +38,7 @@ mod tags;
 mod zeroed;
 
 pub(crate) use arena::Arena;
-pub(crate) use claim::{Claim, Publication, Veto};
+pub(crate) use claim::{Claim, Publication};
 pub(crate) use draft::Draft;
 pub(crate) use entry::{Departure, Entry};
 pub use geometry::MAX_CAPACITY;

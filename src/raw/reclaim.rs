@@ -2,7 +2,7 @@
 //!
 //! The collector is only asked to move a sealed batch to the store's ripe stack once its grace
 //! period is over. Keys and values are dropped from there, at points where the store is
-//! consistent, so no user destructor runs inside a pin, and none outlives the store.
+//! consistent, so the collector never runs a user's destructor, and none outlives the store.
 
 use std::sync::Arc;
 
@@ -19,7 +19,10 @@ use crate::unwind::FirstPanic;
 const RECYCLED_PER_SEAL: usize = 2;
 /// Rounds without progress after which `reclaim` concludes that a reader is in the way. A grace
 /// period takes two, and the rest allow for operations that were about to finish.
-const PATIENCE: u32 = if TINY { 3 } else { 16 };
+const PATIENCE: u64 = if TINY { 3 } else { 16 };
+/// Clearing a backlog leaves the collector garbage of its own, which it works through first: at
+/// most a round's worth for this many batches.
+const BATCHES_PER_IDLE_ROUND: u64 = 16;
 
 impl<K, V> Scope<'_, K, V> {
     /// An empty node. May run the destructors of removed entries.
@@ -97,7 +100,11 @@ impl<K, V> Scope<'_, K, V> {
         let Some(batch) = ring.drain() else { return };
         let (link, grace) = (Link::new(batch), Arc::clone(&self.store.pool.grace));
         // Relaxed: `reclaim` needs only the counts that it has otherwise synchronised with.
-        grace.begun.fetch_add(1, Ordering::Relaxed);
+        let begun = grace.begun.fetch_add(1, Ordering::Relaxed);
+        let backlog = begun.saturating_sub(grace.ended.load(Ordering::Relaxed));
+        if backlog > grace.longest_backlog.load(Ordering::Relaxed) {
+            grace.longest_backlog.store(backlog, Ordering::Relaxed);
+        }
         let epoch = self.pin.private().handle.pin();
         epoch.defer(move || {
             grace.ripe.push(link);
@@ -106,23 +113,24 @@ impl<K, V> Scope<'_, K, V> {
         });
         // Otherwise the function could sit in this thread's bag for ever.
         epoch.flush();
-        self.pin.private().recycle_due.set(true);
+        self.pin.private().sealed.update(|sealed| sealed + 1);
     }
 
     /// Drops removed entries if this thread has lately retired some. Every write calls it.
     #[inline(always)]
     pub(crate) fn tidy(self) {
-        if self.pin.private().recycle_due.get() {
-            self.recycle(RECYCLED_PER_SEAL);
+        if self.pin.private().sealed.get() > 0 {
+            self.recycle(0);
         }
     }
 
+    /// Recycles this thread's share of the ripe batches, and some more.
     #[cold]
-    fn recycle(self, batches: usize) {
+    fn recycle(self, extra_batches: usize) {
         let Some(_recycling) = self.pin.private().recycling.enter() else {
             return;
         };
-        self.pin.private().recycle_due.set(false);
+        let batches = RECYCLED_PER_SEAL * self.pin.private().sealed.take() + extra_batches;
         let (pool, mut panic) = (&self.store.pool, FirstPanic::default());
         for batch in std::iter::from_fn(|| self.pop(&pool.grace.ripe)).take(batches) {
             self.pin.local().recycled.add(batch.len() as u64);
@@ -153,8 +161,10 @@ impl<K, V> Store<K, V> {
         let begun = grace.begun.load(Ordering::Relaxed);
         // Acquire: pairs with the deferred function in `seal`.
         let mut ended = grace.ended.load(Ordering::Acquire);
+        let patience =
+            PATIENCE + grace.longest_backlog.load(Ordering::Relaxed) / BATCHES_PER_IDLE_ROUND;
         let mut idle_rounds = 0;
-        while ended < begun && idle_rounds < PATIENCE {
+        while ended < begun && idle_rounds < patience {
             // The epoch moves at most one step for each new pin.
             self.pin().scope().pin.private().handle.pin().flush();
             let before = std::mem::replace(&mut ended, grace.ended.load(Ordering::Acquire));

@@ -23,6 +23,9 @@ loom::lazy_static! {
 
 thread_local! {
     static TENANCY: Tenancy = Tenancy::begin();
+    /// The seat taken after the tenancy has ended. It has no destructor, so it lasts longer.
+    #[allow(clippy::missing_const_for_thread_local, reason = "loom's macro has no such form")]
+    static STOPGAP: Cell<Option<&'static Seat>> = Cell::new(None);
 }
 
 pub(super) struct Seat {
@@ -44,7 +47,19 @@ impl Seat {
     pub(super) fn current() -> &'static Self {
         TENANCY
             .try_with(|tenancy| tenancy.0)
-            .unwrap_or_else(|_| Self::take())
+            .unwrap_or_else(|_| Self::stopgap())
+    }
+
+    /// Nested calls share it, as they would the thread's own.
+    #[cold]
+    fn stopgap() -> &'static Self {
+        let seat = STOPGAP
+            .try_with(Cell::get)
+            .ok()
+            .flatten()
+            .unwrap_or_else(Self::take);
+        let _ = STOPGAP.try_with(|stopgap| stopgap.set(Some(seat)));
+        seat
     }
 
     #[cold]
@@ -86,10 +101,16 @@ impl Seat {
     pub(super) unsafe fn release(&self) {
         self.holds.set(self.holds.get() - 1);
         if self.holds.get() == 0 {
-            std::hint::cold_path();
-            // Release: pairs with `take`.
-            self.taken.store(false, Ordering::Release);
+            self.leave();
         }
+    }
+
+    #[cold]
+    fn leave(&self) {
+        let others = |seat: &&Self| seat.number != self.number;
+        let _ = STOPGAP.try_with(|stopgap| stopgap.set(stopgap.get().filter(others)));
+        // Release: pairs with `take`.
+        self.taken.store(false, Ordering::Release);
     }
 }
 
