@@ -1,0 +1,436 @@
+//! The operations, in plain numbers.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+use std::{mem, thread};
+
+use tierhash::{Cache, FullReason, Stats, Table, Ttl, Verdict};
+
+use super::Hashing;
+use super::ledger::{Event, Id, Key, Ledger, Value};
+use super::setup::{Dial, Kind, Setup};
+use super::trap::{Site, visit};
+
+pub type Written<T> = Result<T, FullReason>;
+
+pub(super) enum Inner {
+    Table(Table<Key, Value, Hashing>),
+    Cache(Cache<Key, Value, Hashing>),
+}
+
+#[derive(Default)]
+pub(super) struct Audit(Arc<Ledger>);
+
+impl Drop for Audit {
+    fn drop(&mut self) {
+        if !thread::panicking() {
+            self.0.assert_settled();
+        }
+    }
+}
+
+pub struct Map {
+    pub(super) inner: Inner,
+    pub kind: Kind,
+    pub setup: Setup,
+    pub(super) clock: Arc<Dial>,
+    pub(super) log: Arc<Mutex<Vec<Event>>>,
+    /// Last, so that it is dropped after the table.
+    pub(super) audit: Audit,
+}
+
+/// Evaluates `$body` on `$owner` or on a view of it.
+macro_rules! view {
+    ($map:ident, $owner:expr, |$it:ident| $body:expr) => {
+        if $map.setup.pinned {
+            let $it = &$owner.pin();
+            $body
+        } else {
+            let $it = $owner;
+            $body
+        }
+    };
+}
+
+macro_rules! call {
+    ($map:ident, |$it:ident| $body:expr) => {
+        match &$map.inner {
+            Inner::Table(table) => view!($map, table, |$it| $body),
+            Inner::Cache(cache) => view!($map, cache, |$it| $body),
+        }
+    };
+}
+
+macro_rules! refusable {
+    ($map:ident, |$it:ident| $body:expr, $convert:expr) => {
+        match &$map.inner {
+            Inner::Table(table) => view!($map, table, |$it| $body
+                .map($convert)
+                .map_err(|full| full.reason())),
+            Inner::Cache(cache) => view!($map, cache, |$it| Ok($body).map($convert)),
+        }
+    };
+}
+
+/// Passes on what a test's closure returned, by way of the trap.
+fn closure<T>(result: T) -> T {
+    visit(Site::Closure);
+    result
+}
+
+impl Map {
+    pub fn key(&self, id: u64) -> Key {
+        Key::new(id, &self.audit.0)
+    }
+
+    pub fn value(&self, number: u64) -> Value {
+        Value::new(number, &self.audit.0)
+    }
+
+    pub fn add(&self, k: u64, v: u64) -> Written<bool> {
+        refusable!(self, |it| it.add(self.key(k), self.value(v)), bool::from)
+    }
+
+    pub fn add_with_ttl(&self, k: u64, v: u64, ttl: impl Into<Ttl>) -> Written<bool> {
+        refusable!(
+            self,
+            |it| it.add_with_ttl(self.key(k), self.value(v), ttl.into()),
+            bool::from
+        )
+    }
+
+    pub fn add_or(
+        &self,
+        k: u64,
+        v: u64,
+        ttl: Ttl,
+        on_hit: &dyn Fn(u64) -> Verdict,
+    ) -> Written<bool> {
+        let on_hit = |_: &Key, met: &Value| closure(on_hit(met.number()));
+        refusable!(
+            self,
+            |it| it.add_or(self.key(k), self.value(v), ttl, on_hit),
+            bool::from
+        )
+    }
+
+    pub fn insert(&self, k: u64, v: u64) -> Written<()> {
+        refusable!(self, |it| it.insert(self.key(k), self.value(v)), drop)
+    }
+
+    pub fn insert_with_ttl(&self, k: u64, v: u64, ttl: impl Into<Ttl>) -> Written<()> {
+        refusable!(
+            self,
+            |it| it.insert_with_ttl(self.key(k), self.value(v), ttl.into()),
+            drop
+        )
+    }
+
+    pub fn swap(&self, k: u64, v: u64) -> Written<Option<u64>> {
+        refusable!(self, |it| it.swap(self.key(k), self.value(v)), |old| old
+            .map(|v| v.number()))
+    }
+
+    pub fn upsert(&self, k: u64, compute: &dyn Fn(Option<u64>) -> u64) -> Written<u64> {
+        let compute = |old: Option<&Value>| self.value(closure(compute(old.map(Value::number))));
+        refusable!(self, |it| it.upsert(self.key(k), compute), |v| v.number())
+    }
+
+    pub fn get_or_insert_with(&self, k: u64, compute: &dyn Fn() -> u64) -> Written<u64> {
+        let compute = || self.value(closure(compute()));
+        refusable!(
+            self,
+            |it| it.get_or_insert_with(self.key(k), compute),
+            |v| v.number()
+        )
+    }
+
+    pub fn update(&self, k: u64, compute: &dyn Fn(u64) -> u64) -> Option<u64> {
+        let compute = |old: &Value| self.value(closure(compute(old.number())));
+        call!(self, |it| it.update(&Id(k), compute).map(|v| v.number()))
+    }
+
+    pub fn get(&self, k: u64) -> Option<u64> {
+        call!(self, |it| it.get(&Id(k)).map(|v| v.number()))
+    }
+
+    pub fn get_cloned(&self, k: u64) -> Option<u64> {
+        call!(self, |it| it.get_cloned(&Id(k)).map(|v| v.number()))
+    }
+
+    pub fn get_and(&self, k: u64, on_get: &dyn Fn(u64) -> Verdict) -> bool {
+        let on_get = |_: &Key, found: &Value| closure(on_get(found.number()));
+        call!(self, |it| it.get_and(&Id(k), on_get))
+    }
+
+    pub fn get_many(&self, keys: &[u64]) -> Vec<Option<u64>> {
+        let (keys, mut found): (Vec<_>, _) = (keys.iter().copied().map(Id).collect(), Vec::new());
+        let visitor = |index: usize, value: Option<&Value>| {
+            assert_eq!(index, found.len());
+            found.push(closure(value.map(Value::number)));
+        };
+        call!(self, |it| it.get_many(&keys, visitor));
+        found
+    }
+
+    pub fn peek(&self, k: u64) -> Option<u64> {
+        call!(self, |it| it.peek(&Id(k)).map(|v| v.number()))
+    }
+
+    /// Reads the key's entry after `meanwhile` has run, through a reference taken before.
+    pub fn hold(&self, k: u64, meanwhile: &mut dyn FnMut()) -> Option<u64> {
+        call!(self, |it| it
+            .get(&Id(k))
+            .inspect(|_| meanwhile())
+            .map(|v| v.number()))
+    }
+
+    pub fn contains_key(&self, k: u64) -> bool {
+        call!(self, |it| it.contains_key(&Id(k)))
+    }
+
+    pub fn remove(&self, k: u64) -> Option<u64> {
+        call!(self, |it| it.remove(&Id(k)).map(|v| v.number()))
+    }
+
+    pub fn remove_if(&self, k: u64, condition: &dyn Fn(u64) -> bool) -> Option<u64> {
+        let condition = |_: &Key, v: &Value| closure(condition(v.number()));
+        call!(self, |it| it
+            .remove_if(&Id(k), condition)
+            .map(|v| v.number()))
+    }
+
+    pub fn set_ttl(&self, k: u64, ttl: impl Into<Ttl>) -> bool {
+        call!(self, |it| it.set_ttl(&Id(k), ttl.into()))
+    }
+
+    pub fn retain(&self, keep: &dyn Fn(u64, u64) -> bool) {
+        let keep = |k: &Key, v: &Value| closure(keep(k.id(), v.number()));
+        call!(self, |it| it.retain(keep));
+    }
+
+    pub fn clear(&self) {
+        call!(self, |it| it.clear());
+    }
+
+    pub fn purge_expired(&self) -> usize {
+        call!(self, |it| it.purge_expired())
+    }
+
+    pub fn purge_expired_bounded(&self, budget: usize) -> usize {
+        call!(self, |it| it.purge_expired_bounded(budget))
+    }
+
+    /// Never through a view, whose own pin would hold reclamation back.
+    pub fn reclaim(&self) {
+        match &self.inner {
+            Inner::Table(table) => table.reclaim(),
+            Inner::Cache(cache) => cache.reclaim(),
+        }
+    }
+
+    pub fn len(&self) -> u64 {
+        call!(self, |it| it.len() as u64)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        call!(self, |it| it.is_empty())
+    }
+
+    pub fn capacity(&self) -> u64 {
+        call!(self, |it| it.capacity() as u64)
+    }
+
+    pub fn stats(&self) -> Stats {
+        call!(self, |it| it.stats())
+    }
+
+    pub fn for_each(&self, visit: &mut dyn FnMut(u64, u64)) {
+        let mut visit = |k: &Key, v: &Value| visit(k.id(), v.number());
+        match (&self.inner, self.setup.pinned) {
+            (Inner::Table(it), true) => it.pin().iter().for_each(|(k, v)| visit(k, v)),
+            (Inner::Cache(it), true) => it.pin().iter().for_each(|(k, v)| visit(k, v)),
+            (Inner::Table(it), false) => it.iter().for_each(|entry| visit(entry.key(), &entry)),
+            (Inner::Cache(it), false) => it.iter().for_each(|entry| visit(entry.key(), &entry)),
+        }
+    }
+
+    /// The time left to a key that must be present.
+    #[track_caller]
+    pub fn ttl(&self, k: u64) -> Option<Duration> {
+        let entry = match &self.inner {
+            Inner::Table(table) => table.peek(&Id(k)),
+            Inner::Cache(cache) => cache.peek(&Id(k)),
+        };
+        entry.expect("the key should be present").ttl()
+    }
+}
+
+/// What only a cache has.
+impl Map {
+    pub fn cache(&self) -> &Cache<Key, Value, Hashing> {
+        match &self.inner {
+            Inner::Cache(cache) => cache,
+            Inner::Table(_) => panic!("not a cache"),
+        }
+    }
+
+    pub fn evict_if_full(&self) -> Option<u64> {
+        view!(self, self.cache(), |it| it
+            .evict_if_full()
+            .map(|v| v.number()))
+    }
+
+    pub fn set_capacity(&self, capacity: u64) {
+        view!(self, self.cache(), |it| it.set_capacity(capacity as usize));
+    }
+
+    pub fn weight(&self) -> u64 {
+        view!(self, self.cache(), |it| it.weight())
+    }
+
+    pub fn keys_by_recency(&self) -> Vec<u64> {
+        if self.setup.pinned {
+            self.cache()
+                .pin()
+                .iter_by_recency()
+                .map(|(k, _)| k.id())
+                .collect()
+        } else {
+            self.cache()
+                .iter_by_recency()
+                .map(|entry| entry.key().id())
+                .collect()
+        }
+    }
+
+    pub fn load(&self, k: u64, loader: &dyn Fn() -> Result<u64, u64>) -> Result<u64, u64> {
+        let loader = || closure(loader()).map(|v| self.value(v));
+        self.cache()
+            .get_or_load(self.key(k), loader)
+            .map(|v| v.number())
+    }
+
+    pub async fn load_async(
+        &self,
+        k: u64,
+        loader: impl Future<Output = Result<u64, u64>>,
+    ) -> Result<u64, u64> {
+        let loader = async { closure(loader.await).map(|v| self.value(v)) };
+        let loaded = self.cache().get_or_load_async(self.key(k), loader).await;
+        loaded.map(|v| v.number())
+    }
+}
+
+/// Conveniences for tests.
+impl Map {
+    pub fn is_cache(&self) -> bool {
+        self.kind != Kind::Table
+    }
+
+    pub fn set_time(&self, since_start: Duration) {
+        self.clock.0.store(since_start.as_nanos() as u64, SeqCst);
+    }
+
+    pub fn advance(&self, by: Duration) {
+        self.clock.0.fetch_add(by.as_nanos() as u64, SeqCst);
+    }
+
+    #[track_caller]
+    pub fn put(&self, k: u64, v: u64) {
+        assert_eq!(self.insert(k, v), Ok(()));
+    }
+
+    /// Adds absent keys, each with itself as the value.
+    #[track_caller]
+    pub fn fill(&self, keys: Range<u64>) {
+        for k in keys {
+            assert_eq!(self.add(k, k), Ok(true), "key {k}");
+        }
+    }
+
+    /// What iteration gives, sorted.
+    pub fn entries(&self) -> Vec<(u64, u64)> {
+        let mut entries = Vec::new();
+        self.for_each(&mut |k, v| entries.push((k, v)));
+        entries.sort_unstable();
+        entries
+    }
+
+    /// The callbacks since the last call.
+    pub fn events(&self) -> Vec<Event> {
+        mem::take(&mut self.log.lock().unwrap())
+    }
+
+    /// The callbacks that come with the table's drop.
+    pub fn last_events(self) -> Vec<Event> {
+        self.events();
+        let log = Arc::clone(&self.log);
+        drop(self);
+        mem::take(&mut log.lock().unwrap())
+    }
+
+    pub fn ledger(&self) -> Arc<Ledger> {
+        Arc::clone(&self.audit.0)
+    }
+
+    pub fn live_values(&self) -> u64 {
+        self.audit.0.live_values.load(Relaxed)
+    }
+
+    /// Checks that the counts agree with the contents, and that the capacity is still exact.
+    /// Nothing else may be using the map, which is left full of new keys.
+    #[track_caller]
+    pub fn assert_healthy(&self) {
+        const NEW: u64 = 1 << 40;
+        self.purge_expired();
+        let entries = self.entries();
+        assert!(
+            entries.is_sorted_by(|a, b| a.0 < b.0),
+            "a key is there twice: {entries:?}"
+        );
+        assert_eq!(self.len(), entries.len() as u64, "len");
+        assert!(entries.iter().all(|&(k, v)| self.peek(k) == Some(v)));
+        if self.is_cache() && self.setup.max_weight.is_some() {
+            assert_eq!(
+                self.weight(),
+                entries.iter().map(|entry| entry.1).sum(),
+                "weight"
+            );
+        }
+
+        self.clear();
+        self.reclaim();
+        let stats = self.stats();
+        assert_eq!(
+            (self.len(), self.live_values()),
+            (0, 0),
+            "entries and values after clear"
+        );
+        assert_eq!(
+            (stats.nodes_in_use, stats.nodes_awaiting_reclamation),
+            (0, 0),
+            "{stats}"
+        );
+
+        let capacity = self.setup.capacity;
+        if self.is_cache() {
+            self.set_capacity(capacity);
+        }
+        (NEW..NEW + capacity).for_each(|k| assert_eq!(self.add(k, 0), Ok(true), "refill"));
+        assert_eq!(
+            self.entries().len() as u64,
+            capacity,
+            "entries after the refill"
+        );
+        let one_more = if self.is_cache() {
+            Ok(true)
+        } else {
+            Err(FullReason::AtCapacity)
+        };
+        assert_eq!(self.add(NEW + capacity, 0), one_more);
+        assert_eq!(self.len(), capacity);
+    }
+}
