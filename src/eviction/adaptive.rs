@@ -11,6 +11,7 @@
 mod dial;
 mod history;
 mod occupancy;
+mod search;
 mod tuning;
 mod usage;
 
@@ -18,18 +19,12 @@ use crossbeam_utils::CachePadded;
 
 use crate::raw::AllocError;
 use crate::sync::{AtomicU16, AtomicU64, Ordering::Relaxed, TINY, Tally};
-use dial::{Cursor, Dial};
+use dial::Dial;
 use history::History;
-use tuning::{EFFORT, Evidence, Tuning};
-use usage::{OLDEST, Rank, TURN, Time, Usage};
+use search::Search;
+use tuning::{Allowances, Evidence, Tuning};
+use usage::{Rank, TURN, Time, Usage};
 
-/// The urgency of an entry that has just used up its allowance.
-const DUE: u64 = 1 << 24;
-/// The entries that a search examines before it settles for the most urgent.
-const PATIENCE: u64 = 6 * EFFORT;
-/// The fewest entries that the hand passes for each victim, on average. If it took every one, it
-/// would empty the buckets behind it while those ahead overflowed.
-const SPACING: u64 = EFFORT / 2;
 /// Victims offered in one call.
 const ATTEMPTS: usize = if TINY { 1 } else { 8 };
 /// The most arrivals between two settlements of a lane.
@@ -40,51 +35,22 @@ const TICK_FRACTION: u32 = 32;
 /// What one thread keeps for one cache.
 #[derive(Default)]
 pub(crate) struct Lane {
-    cursor: Cursor,
+    search: Search,
     evidence: Evidence,
-    /// Entries that the hand has passed beyond [`SPACING`], which let victims come closer together.
-    slack: Tally,
     /// Since the last settlement.
     arrivals: Tally,
     /// By how much [`Ledger::population`] is too high on this lane's account. Arrivals are paid
     /// for in advance, because too low a population would make time race.
     prepaid: Tally,
-    /// This and the rest are as of the last settlement. Zero before the first.
+    /// This and `allowances` are as of the last settlement. Zero before the first.
     batch: Tally,
-    population: Tally,
-    stretches: Tally,
-    /// By rank, the urgency that an entry gains with each tick.
-    haste: [Tally; Rank::COUNT],
+    allowances: Tally,
 }
 
 impl Lane {
     #[inline]
-    fn urgency(&self, rank: Rank, age: u16) -> u64 {
-        u64::from(age.min(OLDEST)) * self.haste[rank.index()].get()
-    }
-
-    /// Learns from an evicted key that has come back after `age` ticks, and gives it its rank.
-    fn readmit(&self, rank: Rank, age: u16) -> Rank {
-        let evidence = &self.evidence;
-        let (regret, deserves_tenure) = if age >= OLDEST {
-            (None, false)
-        } else if rank < Rank::PROVEN {
-            let urgency = self.urgency(Rank::PROVEN, age);
-            let regret = (age < TURN && urgency < DUE).then_some(&evidence.new_regrets);
-            // It must clearly beat the entry that it will displace, or each key of a long loop
-            // would push out the one that is needed next.
-            (regret, urgency < DUE / 2)
-        } else {
-            let nearly_kept = self.urgency(rank, age.saturating_sub(TURN / 2)) < DUE;
-            let regret = nearly_kept.then_some(&evidence.proven_regrets);
-            (regret, self.urgency(rank, age) < DUE)
-        };
-        regret.unwrap_or(&evidence.late_returns).add(1);
-        if deserves_tenure {
-            rank.raised()
-        } else {
-            Rank::NEW
-        }
+    fn allowances(&self) -> Allowances {
+        Allowances::from_bits(self.allowances.get())
     }
 }
 
@@ -124,7 +90,9 @@ impl Adaptive {
         self.dial.prefetch(slot);
         let now = self.now();
         let rank = match self.history.take(hash) {
-            Some(past) => lane.readmit(past.rank(), past.age(now)),
+            Some(past) => lane
+                .evidence
+                .readmit(past.rank(), past.age(now), lane.allowances()),
             None => Rank::NEW,
         };
         self.dial.occupy(slot, Usage::new(now, rank));
@@ -162,20 +130,17 @@ impl Adaptive {
         }
         for _ in 0..ATTEMPTS {
             let now = self.now();
-            let Some(slot) = self.choose(lane, now) else {
-                return false;
-            };
+            let (choice, effort) = lane.search.run(&self.dial, lane.allowances(), now);
+            lane.evidence.examined.add(effort);
+            let Some(slot) = choice else { return false };
             let usage = self.dial.get(slot);
             if let Some(hash) = try_evict(slot) {
-                let proven = usage.rank() >= Rank::PROVEN;
-                lane.evidence.proven_victims.add(proven.into());
-                lane.evidence.victims.add(1);
-                self.history
-                    .record(hash, usage, slot ^ lane.arrivals.get() as usize);
+                lane.evidence.count_victim(usage.rank());
+                self.history.record(hash, usage, lane.search.chance());
                 return true;
             }
             // It is in the middle of a write, and must not be the next choice too.
-            self.restamp(slot, usage, now);
+            self.dial.restamp(slot, usage, now);
         }
         false
     }
@@ -193,44 +158,6 @@ impl Adaptive {
         Time(self.now.load(Relaxed))
     }
 
-    /// Moves the hand on to an entry that is due, or else picks the most urgent that it passed.
-    fn choose(&self, lane: &Lane, now: Time) -> Option<usize> {
-        let patience = PATIENCE.min(lane.population.get());
-        let spacing = SPACING.saturating_sub(lane.slack.get());
-        let (mut choice, mut highest, mut examined) = (None, 0, 0);
-        for slot in self.dial.walk(&lane.cursor, lane.stretches.get() as usize) {
-            let usage = self.dial.get(slot);
-            let age = usage.age(now);
-            if age > 2 * OLDEST {
-                // Its stamp would wrap and look fresh.
-                self.restamp(slot, usage, now.earlier_by(OLDEST));
-            }
-            // Due entries tie. Preferring the oldest would drop all of a loop, in order.
-            let urgency = lane.urgency(usage.rank(), age).min(DUE);
-            if urgency >= highest {
-                (choice, highest) = (Some(slot), urgency);
-            }
-            examined += 1;
-            if (highest >= DUE && examined >= spacing) || examined == patience {
-                break;
-            }
-        }
-        let slack = (lane.slack.get() + examined).saturating_sub(SPACING);
-        lane.slack.set(slack.min(PATIENCE));
-        // A small cache runs out of entries before it runs out of patience.
-        let effort = if highest >= DUE { examined } else { PATIENCE };
-        lane.evidence.examined.add(effort);
-        choice
-    }
-
-    #[cold]
-    fn restamp(&self, slot: usize, usage: Usage, time: Time) {
-        if usage != Usage::VACANT {
-            self.dial
-                .revise(slot, usage, Usage::new(time, usage.rank()));
-        }
-    }
-
     /// Adds the lane's counts to the ledger, and brings its view of the cache up to date.
     #[inline(never)]
     fn settle(&self, lane: &Lane) {
@@ -244,10 +171,7 @@ impl Adaptive {
             // Losing a race loses one batch of evidence.
             let _ = (self.ledger.tuning).compare_exchange(old, tuning.to_bits(), Relaxed, Relaxed);
         }
-        for rank in Rank::all() {
-            let haste = DUE as f32 / tuning.allowance(rank);
-            lane.haste[rank.index()].set(haste as u64);
-        }
+        lane.allowances.set(tuning.allowances().to_bits());
     }
 
     fn settle_population(&self, lane: &Lane) -> u64 {
@@ -265,8 +189,7 @@ impl Adaptive {
             .cast_unsigned();
         lane.prepaid.set(batch - 1);
         lane.batch.set(batch);
-        lane.population.set(population);
-        lane.stretches.set(population.div_ceil(batch * EFFORT));
+        lane.search.scale_to(population, batch);
         population
     }
 

@@ -6,13 +6,13 @@
 use crossbeam_utils::CachePadded;
 
 use super::occupancy::Occupancy;
-use super::usage::Usage;
+use super::usage::{Time, Usage};
 use crate::raw::{AllocError, Zeroed, prefetch};
 use crate::sync::{AtomicU16, AtomicUsize, Ordering::*, TINY, Tally};
 
 /// Slots that are read together, and share one bit of [`Occupancy`].
-const BLOCK: usize = if TINY { 2 } else { 16 };
-/// The most blocks that one walk visits.
+pub(super) const BLOCK: usize = if TINY { 2 } else { 16 };
+/// The most blocks that one search visits.
 const REACH: usize = 1024;
 
 /// One thread's place on the dial.
@@ -20,8 +20,8 @@ const REACH: usize = 1024;
 pub(super) struct Cursor {
     next_block: Tally,
     stretch_end: Tally,
-    /// A bit for each slot yet to be visited in the block before `next_block`.
-    pending: Tally,
+    /// How many stretches make a lap.
+    pub(super) stretches: Tally,
 }
 
 pub(super) struct Dial {
@@ -68,20 +68,49 @@ impl Dial {
         let _ = self.usages[slot].compare_exchange(old.0, new.0, Relaxed, Relaxed);
     }
 
+    /// Moves the last use of an entry, unless its slot has changed.
+    #[cold]
+    pub(super) fn restamp(&self, slot: usize, old: Usage, used: Time) {
+        if old.is_occupied() {
+            self.revise(slot, old, Usage::new(used, old.rank()));
+        }
+    }
+
     #[inline]
     pub(super) fn vacate(&self, slot: usize) {
         self.usages[slot].store(Usage::VACANT.0, Relaxed);
     }
 
-    /// The next occupied slots, for about a lap at most. A lap is cut into `stretches`.
+    /// How often to call [`Dial::step`] at most: enough for a lap, if that is not far.
     #[inline]
-    pub(super) fn walk<'a>(&'a self, cursor: &'a Cursor, stretches: usize) -> Walk<'a> {
-        Walk {
-            dial: self,
-            cursor,
-            stretches,
-            reach: REACH.min(self.blocks().len() + stretches + 1),
+    pub(super) fn reach(&self, cursor: &Cursor) -> usize {
+        REACH.min(self.blocks().len() + cursor.stretches.get() as usize + 1)
+    }
+
+    /// Moves to the next block that may be occupied, or else to a new stretch.
+    #[inline]
+    pub(super) fn step(&self, cursor: &Cursor) -> Option<usize> {
+        let next = self.occupancy.next(cursor.next_block.get() as usize);
+        let block = next.filter(|&block| (block as u64) < cursor.stretch_end.get());
+        match block {
+            Some(block) => cursor.next_block.set(block as u64 + 1),
+            None => self.take_stretch(cursor),
         }
+        block
+    }
+
+    /// A copy, which unlike atomics can be judged with vector instructions.
+    #[inline]
+    pub(super) fn read(&self, block: usize) -> [Usage; BLOCK] {
+        let usages = &self.blocks()[block];
+        std::array::from_fn(|at| Usage(usages[at].load(SeqCst)))
+    }
+
+    /// Lets the hand pass over `block` if it is still empty.
+    #[cold]
+    pub(super) fn skip(&self, block: usize) {
+        let is_empty = || self.read(block) == [Usage::VACANT; BLOCK];
+        self.occupancy.unmark(block, is_empty);
     }
 
     #[inline]
@@ -89,15 +118,9 @@ impl Dial {
         self.usages.as_chunks().0
     }
 
-    /// A bit for each occupied slot, found without a branch that could be mispredicted.
-    #[inline]
-    fn occupied_in(&self, block: usize) -> u64 {
-        self.blocks()[block].iter().rfold(0, |bits, usage| {
-            bits << 1 | u64::from(Usage(usage.load(SeqCst)) != Usage::VACANT)
-        })
-    }
-
-    fn take_stretch(&self, cursor: &Cursor, stretches: usize) {
+    #[cold]
+    fn take_stretch(&self, cursor: &Cursor) {
+        let stretches = cursor.stretches.get() as usize;
         let blocks = self.blocks().len();
         let mut start = self.hand.load(Relaxed);
         let end = loop {
@@ -112,44 +135,5 @@ impl Dial {
         };
         cursor.next_block.set(start as u64);
         cursor.stretch_end.set(end as u64);
-    }
-
-    /// Moves to the next block that may be occupied, or else to a new stretch.
-    fn advance(&self, cursor: &Cursor, stretches: usize) {
-        let next = self.occupancy.next(cursor.next_block.get() as usize);
-        let Some(block) = next.filter(|&block| (block as u64) < cursor.stretch_end.get()) else {
-            return self.take_stretch(cursor, stretches);
-        };
-        let occupied = self.occupied_in(block);
-        if occupied == 0 {
-            self.occupancy
-                .unmark(block, || self.occupied_in(block) == 0);
-        }
-        cursor.next_block.set(block as u64 + 1);
-        cursor.pending.set(occupied);
-    }
-}
-
-/// See [`Dial::walk`].
-pub(super) struct Walk<'a> {
-    dial: &'a Dial,
-    cursor: &'a Cursor,
-    stretches: usize,
-    reach: usize,
-}
-
-impl Iterator for Walk<'_> {
-    type Item = usize;
-
-    #[inline]
-    fn next(&mut self) -> Option<usize> {
-        while self.cursor.pending.get() == 0 {
-            self.reach = self.reach.checked_sub(1)?;
-            self.dial.advance(self.cursor, self.stretches);
-        }
-        let pending = self.cursor.pending.get();
-        self.cursor.pending.set(pending & (pending - 1));
-        let block = self.cursor.next_block.get() as usize - 1;
-        Some(block * BLOCK + pending.trailing_zeros() as usize)
     }
 }

@@ -34,8 +34,9 @@ impl History {
 
     /// Overwrites whichever of the key's records `chance` picks.
     #[inline]
-    pub(super) fn record(&self, hash: u64, usage: Usage, chance: usize) {
-        self.set(hash)[chance % WAYS].store(fingerprint(hash) | u32::from(usage.0), Relaxed);
+    pub(super) fn record(&self, hash: u64, usage: Usage, chance: u32) {
+        self.set(hash)[chance as usize % WAYS]
+            .store(fingerprint(hash) | u32::from(usage.0), Relaxed);
     }
 
     /// Forgets the key, and says how it stood when it was evicted.
@@ -44,7 +45,7 @@ impl History {
         self.set(hash).iter().find_map(|record| {
             let usage = u16::try_from(record.load(Relaxed) ^ fingerprint(hash)).ok()?;
             record.store(0, Relaxed);
-            Some(Usage(usage)).filter(|&usage| usage != Usage::VACANT)
+            Some(Usage(usage)).filter(|usage| usage.is_occupied())
         })
     }
 

@@ -1,13 +1,13 @@
 //! How long an entry of each rank may go unused, and the feedback that sets those allowances.
 
-use super::usage::{OLDEST, Rank, TURN};
+use super::usage::{OLDEST, Rank, TURN, Time, Usage};
 use crate::sync::Tally;
 
 /// The entries that the hand should pass for each victim. More is slower and more exact.
 pub(super) const EFFORT: u64 = 16;
 
-/// In turns: one tick, and the most that LRU would allow.
-const PROBATION_RANGE: (f32, f32) = (1.0 / TURN as f32, 1.0);
+/// In turns: under a tick, and the most that LRU would allow.
+const PROBATION_RANGE: (f32, f32) = (0.5 / TURN as f32, 1.0);
 /// In turns. At the top no age reaches it, so a scan of any length spares the proven entries.
 const TENURE_RANGE: (f32, f32) = (1.0 / 8.0, 2.0 * OLDEST as f32 / TURN as f32);
 /// How many arrivals one regretted eviction can add to probation, or take from it.
@@ -25,16 +25,93 @@ const MERITLESS_PROBATION: f32 = 1.0 / 3.0;
 #[derive(Default)]
 pub(super) struct Evidence {
     pub(super) examined: Tally,
-    pub(super) victims: Tally,
-    pub(super) proven_victims: Tally,
+    victims: Tally,
+    proven_victims: Tally,
     /// Keys that came back in time for a longer probation to have kept them.
-    pub(super) new_regrets: Tally,
+    new_regrets: Tally,
     /// Keys that came back in time for a somewhat longer tenure to have kept them.
-    pub(super) proven_regrets: Tally,
+    proven_regrets: Tally,
     /// Keys that came back too late for either.
-    pub(super) late_returns: Tally,
+    late_returns: Tally,
     /// The bits of an `f32`: a moving average of `proven_victims` over `victims`.
     proven_share: Tally,
+}
+
+impl Evidence {
+    #[inline]
+    pub(super) fn count_victim(&self, rank: Rank) {
+        self.victims.add(1);
+        self.proven_victims.add(rank.is_proven().into());
+    }
+
+    /// Learns from an evicted key that has come back after `age` ticks, and gives it its rank.
+    pub(super) fn readmit(&self, rank: Rank, age: u16, allowances: Allowances) -> Rank {
+        let (regret, deserves_tenure) = if age >= OLDEST {
+            (None, false)
+        } else if rank.is_proven() {
+            let allowance = allowances.of(rank);
+            let regret = (age < allowance + TURN / 2).then_some(&self.proven_regrets);
+            (regret, age < allowance)
+        } else {
+            let regret = (age < TURN.min(allowances.tenure)).then_some(&self.new_regrets);
+            // It must clearly beat the entry that it will displace, or each key of a long loop
+            // would push out the one that is needed next.
+            (regret, age < allowances.tenure / 2)
+        };
+        regret.unwrap_or(&self.late_returns).add(1);
+        if deserves_tenure {
+            rank.raised()
+        } else {
+            Rank::NEW
+        }
+    }
+}
+
+/// A [`Tuning`] in ticks. No allowance is zero.
+#[derive(Clone, Copy)]
+pub(super) struct Allowances {
+    probation: u16,
+    tenure: u16,
+    /// Added to tenure for each step of merit.
+    bonus: u16,
+}
+
+impl Allowances {
+    pub(super) fn to_bits(self) -> u64 {
+        u64::from(self.probation) | u64::from(self.tenure) << 16 | u64::from(self.bonus) << 32
+    }
+
+    #[inline]
+    pub(super) fn from_bits(bits: u64) -> Self {
+        Self {
+            probation: bits as u16,
+            tenure: (bits >> 16) as u16,
+            bonus: (bits >> 32) as u16,
+        }
+    }
+
+    /// The ticks until an entry is due for eviction: zero if it is, and the most for a vacancy.
+    #[inline]
+    pub(super) fn time_left(self, usage: Usage, now: Time) -> i16 {
+        let left = self
+            .of(usage.rank())
+            .saturating_sub(usage.age(now).min(OLDEST));
+        if usage.is_occupied() {
+            left.cast_signed()
+        } else {
+            i16::MAX
+        }
+    }
+
+    #[inline]
+    fn of(self, rank: Rank) -> u16 {
+        let tenure = self.tenure + rank.merit() * self.bonus;
+        if rank.is_proven() {
+            tenure
+        } else {
+            self.probation
+        }
+    }
 }
 
 /// The two allowances, in turns.
@@ -61,17 +138,15 @@ impl Tuning {
         }
     }
 
-    /// In ticks.
-    pub(super) fn allowance(self, rank: Rank) -> f32 {
-        let turns = match rank.merit() {
+    pub(super) fn allowances(self) -> Allowances {
+        let ticks = |turns: f32| (turns * f32::from(TURN)) as u16;
+        let reward = (1.0 - self.probation / MERITLESS_PROBATION).max(0.0);
+        Allowances {
             // Tenure falls below probation only when most entries are new, and then bounds them.
-            None => self.probation.min(2.0 * self.tenure),
-            Some(merit) => {
-                let reward = (1.0 - self.probation / MERITLESS_PROBATION).max(0.0);
-                self.tenure * (1.0 + reward * f32::from(merit))
-            }
-        };
-        turns * f32::from(TURN)
+            probation: ticks(self.probation.min(2.0 * self.tenure)) + 1,
+            tenure: ticks(self.tenure) + 1,
+            bonus: ticks(self.tenure * reward),
+        }
     }
 
     /// Uses up `evidence`.

@@ -31,26 +31,21 @@ impl Time {
 pub(super) struct Rank(u16);
 
 impl Rank {
-    pub(super) const COUNT: usize = 1 << RANK_BITS;
     /// On probation. So are the ranks up to `PROVEN`, which count uses in the tick of arrival:
     /// a short burst says little about whether a key will be wanted later.
     pub(super) const NEW: Self = Self(1);
     pub(super) const PROVEN: Self = Self(4);
     const TOP: Self = Self(6);
 
-    pub(super) fn all() -> impl Iterator<Item = Self> {
-        (Self::NEW.0..=Self::TOP.0).map(Self)
+    #[inline]
+    pub(super) fn is_proven(self) -> bool {
+        self.0 >= Self::PROVEN.0
     }
 
+    /// Steps above `PROVEN`.
     #[inline]
-    pub(super) fn index(self) -> usize {
-        self.0.into()
-    }
-
-    /// Steps above `PROVEN`; `None` on probation.
-    #[inline]
-    pub(super) fn merit(self) -> Option<u16> {
-        self.0.checked_sub(Self::PROVEN.0)
+    pub(super) fn merit(self) -> u16 {
+        self.0.saturating_sub(Self::PROVEN.0)
     }
 
     /// The rank after a use in a later tick.
@@ -73,6 +68,11 @@ impl Usage {
     }
 
     #[inline]
+    pub(super) fn is_occupied(self) -> bool {
+        self != Self::VACANT
+    }
+
+    #[inline]
     pub(super) fn rank(self) -> Rank {
         Rank(self.0 & RANK_MASK)
     }
@@ -82,6 +82,11 @@ impl Usage {
     pub(super) fn age(self, now: Time) -> u16 {
         let used = Time(self.0 & !RANK_MASK).earlier_by(SKEW);
         (now.0.wrapping_sub(used.0) >> RANK_BITS).saturating_sub(SKEW)
+    }
+
+    #[inline]
+    pub(super) fn is_about_to_wrap(self, now: Time) -> bool {
+        self.is_occupied() & (self.age(now) > 2 * OLDEST)
     }
 
     /// What a use makes of it; `None` if that changes nothing.
