@@ -1,0 +1,52 @@
+//! `mem::forget` of anything that borrows a table is sound, and the table's drop still frees all.
+
+use std::mem::forget;
+use std::thread;
+
+use crate::rig::{Id, Kind, Map, race};
+use crate::tour::{self, SETUP};
+
+const LAPSES: [fn(&Map); 3] = [
+    |map| forget(map.cache().get(&Id(1)).unwrap()),
+    |map| forget(map.cache().pin()),
+    |map| {
+        let mut entries = map.cache().iter();
+        forget(entries.next().unwrap());
+        #[allow(
+            clippy::forget_non_drop,
+            reason = "it must stay sound if it gains a destructor"
+        )]
+        forget(entries);
+    },
+];
+
+fn assert_still_works(map: Map) {
+    race(2, |_| (0..20).for_each(|_| tour::run(&map)));
+    map.clear();
+    map.set_capacity(4);
+    map.fill(0..4);
+    assert_eq!(map.entries().len(), 4);
+    // Dropped on a thread other than the forgetful one.
+    thread::spawn(|| drop(map)).join().unwrap();
+}
+
+#[test]
+fn on_a_thread_that_lives_on() {
+    for lapse in LAPSES {
+        let map = SETUP.build(Kind::Adaptive);
+        map.put(1, 1);
+        lapse(&map);
+        tour::run(&map);
+        assert_still_works(map);
+    }
+}
+
+#[test]
+fn on_a_thread_that_then_exits() {
+    for lapse in LAPSES {
+        let map = SETUP.build(Kind::Lru);
+        map.put(1, 1);
+        race(2, |_| lapse(&map));
+        assert_still_works(map);
+    }
+}

@@ -1,0 +1,11 @@
+//! Threads, panics and re-entry: the tests that `scripts/sanitize` runs.
+
+#[path = "../rig/mod.rs"]
+mod rig;
+
+mod forgetting;
+mod interruptions;
+mod loading;
+mod races;
+mod thread_life;
+mod tour;
