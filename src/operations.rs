@@ -160,6 +160,7 @@ macro_rules! keyed_operations {
             let hash = self.core().hash(&key);
             let glance = self.core().glance_to_get(hash);
             if let Some(found) = glance.and_then(|glance| self.lend(#[inline(always)] |op| op.get(glance, &key))) {
+                let found = $crate::unwind::discarding((key, compute), found);
                 return $written!(=> Ok::<_, Full<K, V>>(found));
             }
             // Computed outside the pin, since it may be slow.

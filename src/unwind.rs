@@ -34,3 +34,11 @@ impl FirstPanic {
         }
     }
 }
+
+/// Drops `unused` before giving `result`. Rust leaks a function's result if a destructor panics
+/// on the way out, and a leaked `Ref` would hold its pin for ever.
+#[inline(always)]
+pub(crate) fn discarding<T>(unused: impl Sized, result: T) -> T {
+    drop(unused);
+    result
+}

@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use super::Cache;
 use crate::load::{block_on, load};
 use crate::ttl::Ttl;
+use crate::unwind::discarding;
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// [`get_cloned`](Self::get_cloned), and on a miss, loads the value and stores it.
@@ -14,7 +15,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// - If the loader fails or panics, only its own caller sees that, and one waiter takes over
     ///   with its own loader.
     /// - A write or removal of the key during the load wins, as do `retain` and `clear`: the caller
-    ///   gets the loaded value, but it is not stored.
+    ///   gets the loaded value, but it is not stored. So does a write of a key with the same 64-bit hash.
     /// - The default TTL starts when the load ends.
     /// - A loader may use the cache and load other keys. As with locks, two loaders that each ask
     ///   for the other's key wait for ever.
@@ -65,7 +66,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         loader: impl FnOnce() -> Result<(V, T), E>,
     ) -> Result<V, E> {
         match self.get_cloned(&key) {
-            Some(value) => Ok(value),
+            Some(value) => Ok(discarding((key, loader), value)),
             None => block_on(self.load(key, async { loader() })),
         }
     }
@@ -108,7 +109,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         loader: impl Future<Output = Result<(V, T), E>>,
     ) -> Result<V, E> {
         match self.get_cloned(&key) {
-            Some(value) => Ok(value),
+            Some(value) => Ok(discarding((key, loader), value)),
             // Boxed, so that a hit does not pay for moving the state of a load about.
             None => Box::pin(self.load(key, loader)).await,
         }

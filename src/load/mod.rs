@@ -21,6 +21,7 @@ use crate::engine::{Core, Landing};
 use crate::raw::KeyHash;
 use crate::sync::TINY;
 use crate::ttl::Ttl;
+use crate::unwind::discarding;
 
 /// A power of two, and at least four: a watch keeps its flags in the bits that choose the shard.
 const SHARDS: usize = if TINY { 4 } else { 32 };
@@ -105,12 +106,12 @@ where
             }
             Boarding::Passenger(passenger) => {
                 if let Some(value) = passenger.arrival().await {
-                    return Ok(value);
+                    return Ok(discarding((key, loader), value));
                 }
             }
         }
         if let Some(value) = cached(&key) {
-            return Ok(value);
+            return Ok(discarding((key, loader), value));
         }
     };
 
