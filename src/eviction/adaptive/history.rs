@@ -2,7 +2,7 @@
 
 use super::usage::Usage;
 use crate::raw::{AllocError, Zeroed};
-use crate::sync::{AtomicU32, Ordering::Relaxed, TINY};
+use crate::sync::{AtomicBool, AtomicU32, Ordering::Relaxed, TINY};
 
 /// Records that one key may use. With only one, two keys of a loop that share it would overwrite
 /// each other on every pass, and neither would ever be recognised.
@@ -14,6 +14,8 @@ pub(super) struct History {
     /// The low half of each is a [`Usage`], the high half a fingerprint of the key.
     /// Relaxed: they are hints, and publish nothing.
     records: Zeroed<AtomicU32>,
+    /// Saves arrivals a cache miss until the first eviction. Relaxed, like the records.
+    is_blank: AtomicBool,
 }
 
 fn fingerprint(hash: u64) -> u32 {
@@ -25,7 +27,8 @@ impl History {
     pub(super) fn new(capacity: usize) -> Result<Self, AllocError> {
         let sets = capacity / 4 * 3 + SPARE_SETS;
         let records = Zeroed::new(sets.checked_mul(WAYS).ok_or(AllocError)?)?;
-        Ok(Self { records })
+        let is_blank = AtomicBool::new(true);
+        Ok(Self { records, is_blank })
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -35,6 +38,9 @@ impl History {
     /// Overwrites whichever of the key's records `chance` picks.
     #[inline]
     pub(super) fn record(&self, hash: u64, usage: Usage, chance: u32) {
+        if self.is_blank.load(Relaxed) {
+            self.is_blank.store(false, Relaxed);
+        }
         self.set(hash)[chance as usize % WAYS]
             .store(fingerprint(hash) | u32::from(usage.0), Relaxed);
     }
@@ -42,6 +48,9 @@ impl History {
     /// Forgets the key, and says how it stood when it was evicted.
     #[inline]
     pub(super) fn take(&self, hash: u64) -> Option<Usage> {
+        if self.is_blank.load(Relaxed) {
+            return None;
+        }
         self.set(hash).iter().find_map(|record| {
             let usage = u16::try_from(record.load(Relaxed) ^ fingerprint(hash)).ok()?;
             record.store(0, Relaxed);
