@@ -1,0 +1,4 @@
+//! What the allocator sees. It counts for each thread, so the tests do not disturb each other.
+
+mod sizing;
+mod steady_state;

@@ -1,0 +1,189 @@
+//! Drives the `server` example over a loopback socket, with a clock that the test moves.
+
+#![cfg(not(miri))]
+
+#[path = "../examples/server/app.rs"]
+mod app;
+#[path = "../examples/server/metrics.rs"]
+mod metrics;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tierhash::ManualClock;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Barrier;
+use tokio::task::JoinSet;
+
+use app::{App, Limits};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+struct Server(SocketAddr);
+
+impl Server {
+    /// It ends with the test's runtime.
+    async fn start(limits: Limits) -> (Self, ManualClock) {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
+        let (server, clock) = (Self(listener.local_addr().unwrap()), ManualClock::new());
+        let app = App::new(limits, Some(clock.clone())).unwrap();
+        tokio::spawn(Arc::new(app).serve(listener));
+        (server, clock)
+    }
+
+    async fn connect(self) -> TcpStream {
+        TcpStream::connect(self.0).await.unwrap()
+    }
+
+    async fn call(self, request: &str, token: &str) -> (u16, String) {
+        exchange(self.connect().await, request, token).await
+    }
+
+    async fn status(self, request: &str, token: &str) -> u16 {
+        self.call(request, token).await.0
+    }
+
+    async fn log_in(self) -> String {
+        let (status, token) = self.call("POST /sessions/ada", "").await;
+        assert_eq!(status, 200);
+        token
+    }
+
+    async fn metric(self, series: &str) -> u64 {
+        let (_, text) = self.call("GET /metrics", "").await;
+        let value = text
+            .lines()
+            .find_map(|line| line.strip_prefix(series)?.trim().parse().ok());
+        value.unwrap_or_else(|| panic!("no {series} in {text}"))
+    }
+}
+
+/// The status and the body.
+async fn exchange(mut stream: TcpStream, request: &str, token: &str) -> (u16, String) {
+    let head = format!(
+        "{request} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nConnection: close\r\n\r\n"
+    );
+    stream.write_all(head.as_bytes()).await.unwrap();
+    let mut response = String::new();
+    stream.read_to_string(&mut response).await.unwrap();
+    let (head, body) = response.split_once("\r\n\r\n").unwrap();
+    (
+        head.split(' ').nth(1).unwrap().parse().unwrap(),
+        body.to_owned(),
+    )
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn two_hundred_simultaneous_requests_for_a_cold_key_reach_the_source_once() {
+    let (server, clock) = Server::start(Limits::default()).await;
+    let (token, connected) = (server.log_in().await, Arc::new(Barrier::new(200)));
+    let mut clients = JoinSet::new();
+    for _ in 0..200 {
+        let (stream, token, connected) = (
+            server.connect().await,
+            token.clone(),
+            Arc::clone(&connected),
+        );
+        clients.spawn(async move {
+            connected.wait().await;
+            exchange(stream, "GET /articles/7", &token).await
+        });
+    }
+    assert_eq!(
+        clients.join_all().await,
+        vec![(200, "article 7, for ada\n".to_owned()); 200]
+    );
+    assert_eq!(server.metric("source_reads_total").await, 1);
+
+    clock.advance(5 * MINUTE);
+    assert_eq!(server.status("GET /articles/7", &token).await, 200);
+    assert_eq!(server.metric("source_reads_total").await, 2);
+}
+
+#[tokio::test]
+async fn bad_requests_get_their_own_statuses_and_are_not_cached() {
+    let (server, _) = Server::start(Limits::default()).await;
+    let token = server.log_in().await;
+    for (request, token, status) in [
+        ("GET /articles/7", "not a token", 401),
+        ("GET /articles/7", "abc", 401),
+        ("GET /articles/seven", &token, 400),
+        ("GET /articles/1000000", &token, 404),
+        ("DELETE /session", &token, 204),
+        ("DELETE /session", &token, 401),
+    ] {
+        assert_eq!(server.status(request, token).await, status, "{request}");
+    }
+    assert_eq!(
+        server.metric(r#"tierhash_entries{table="articles"}"#).await,
+        0
+    );
+}
+
+#[tokio::test]
+async fn a_session_ends_when_idle_or_at_its_maximum_lifetime() {
+    let (server, clock) = Server::start(Limits::default()).await;
+    let (idle, busy) = (server.log_in().await, server.log_in().await);
+    for minutes in (14..500).step_by(14) {
+        clock.advance(14 * MINUTE);
+        let expected = if minutes < 480 { 200 } else { 401 };
+        assert_eq!(
+            server.status("GET /articles/1", &busy).await,
+            expected,
+            "at {minutes} minutes"
+        );
+        if minutes == 28 {
+            assert_eq!(server.status("GET /articles/1", &idle).await, 401);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_full_session_table_answers_503_until_one_expires() {
+    let (server, clock) = Server::start(Limits {
+        sessions: 1,
+        ..Limits::default()
+    })
+    .await;
+    server.log_in().await;
+    assert_eq!(server.status("POST /sessions/bob", "").await, 503);
+    assert_eq!(
+        server
+            .metric(r#"tierhash_refusals_total{table="sessions"}"#)
+            .await,
+        1
+    );
+    clock.advance(15 * MINUTE);
+    server.log_in().await;
+}
+
+#[tokio::test]
+async fn a_client_over_its_rate_gets_429_until_its_minute_ends() {
+    let (server, clock) = Server::start(Limits {
+        requests_a_minute: 2,
+        ..Limits::default()
+    })
+    .await;
+    for expected in [200, 200, 429, 429, 200] {
+        assert_eq!(server.status("POST /sessions/ada", "").await, expected);
+        clock.advance(MINUTE / 4);
+    }
+}
+
+#[tokio::test]
+async fn an_idle_server_purges_what_has_expired() {
+    let (server, clock) = Server::start(Limits::default()).await;
+    let sessions = r#"tierhash_entries{table="sessions"}"#;
+    server.log_in().await;
+    assert_eq!(server.metric(sessions).await, 1);
+    clock.advance(15 * MINUTE);
+    let purged = async {
+        while server.metric(sessions).await > 0 {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    tokio::time::timeout(2 * MINUTE, purged).await.unwrap();
+}
