@@ -1,0 +1,11 @@
+//! What a call does when a callback or another thread gets in its way, at a chosen point.
+
+#[path = "../rig/mod.rs"]
+mod rig;
+
+mod harness;
+mod loading;
+mod nesting;
+mod reclamation;
+mod room;
+mod same_key;
