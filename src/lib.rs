@@ -56,6 +56,8 @@
 
 mod builder;
 mod cache;
+#[cfg(tierhash_checks)]
+pub mod checks;
 mod clock;
 mod engine;
 mod entry_ref;

@@ -5,6 +5,8 @@
 //! across it is given back by a destructor, and an entry's bookkeeping is complete before its
 //! callbacks run.
 
+#[cfg(tierhash_checks)]
+mod audit;
 mod evict;
 mod exit;
 mod expiry;

@@ -47,7 +47,7 @@ impl<K, V> Scale<K, V> {
         self.total() == self.bound
     }
 
-    fn weight_of(&self, node: NodeId) -> u32 {
+    pub(super) fn weight_of(&self, node: NodeId) -> u32 {
         self.weights.get(node.get()).load(Relaxed)
     }
 

@@ -149,6 +149,11 @@ impl Adaptive {
         (u16::MAX - self.dial.get(slot).age(self.now())).into()
     }
 
+    #[cfg(tierhash_checks)]
+    pub(super) fn audit(&self, slot: usize) -> bool {
+        self.dial.audit(slot)
+    }
+
     pub(super) fn bytes(&self) -> usize {
         self.dial.bytes() + self.history.bytes()
     }

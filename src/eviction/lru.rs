@@ -82,6 +82,14 @@ impl Lru {
         self.stamps[slot].load(SeqCst)
     }
 
+    #[cfg(tierhash_checks)]
+    pub(super) fn audit(&self, slot: usize) -> bool {
+        let (stamp, group) = (self.recency(slot), slot / GROUP);
+        let hidden = stamp != VACANT && self.oldest.next_at_most(stamp, group) != Some(group);
+        assert!(!hidden, "the tree hides the stamp of slot {slot}");
+        stamp != VACANT
+    }
+
     pub(super) fn bytes(&self) -> usize {
         size_of_val(&*self.stamps) + self.oldest.bytes()
     }

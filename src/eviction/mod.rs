@@ -104,6 +104,15 @@ impl Policy {
         }
     }
 
+    /// Whether the policy takes `slot` to be occupied. Panics if a search for a victim would miss it.
+    #[cfg(tierhash_checks)]
+    pub(crate) fn audit(&self, slot: usize) -> bool {
+        match self {
+            Self::Adaptive(policy) => policy.audit(slot),
+            Self::Lru(policy) => policy.audit(slot),
+        }
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         match self {
             Self::Adaptive(policy) => policy.bytes(),

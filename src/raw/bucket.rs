@@ -13,7 +13,7 @@ pub(super) const LANES: usize = if TINY { 1 } else { 12 };
 /// Keys that left a bucket are counted in this many classes, so that few misses follow them.
 pub(super) const SPILL_CLASSES: u32 = 8;
 /// A counter that reaches this has lost count, and stays there.
-const STUCK: u64 = 15;
+pub(super) const STUCK: u64 = 15;
 const VACANT: u8 = 0;
 
 #[derive(Default)]

@@ -70,6 +70,14 @@ impl Local {
             slots_out: Default::default(),
         }
     }
+
+    /// # Safety
+    ///
+    /// No pin on the store is used while the result is.
+    #[cfg(tierhash_checks)]
+    pub(super) unsafe fn private_at_rest(&self) -> &Private {
+        &self.private
+    }
 }
 
 /// Keeps the calling thread in its seat, and keeps every node that it can reach from being recycled.

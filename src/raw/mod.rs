@@ -13,6 +13,8 @@
 #![allow(unsafe_code)]
 
 mod arena;
+#[cfg(tierhash_checks)]
+mod audit;
 mod batch;
 mod bucket;
 mod claim;

@@ -10,10 +10,15 @@ use crate::sync::{AtomicBool, Ordering, thread_local};
 
 type Seats = List<CachePadded<Seat>>;
 
-#[cfg(not(crossbeam_loom))]
+#[cfg(not(any(crossbeam_loom, tierhash_checks)))]
 static SEATS: &Seats = {
     static LIST: Seats = List::new();
     &LIST
+};
+#[cfg(tierhash_checks)]
+static SEATS: crate::sync::PerCheck<Seats> = {
+    std::thread_local!(static LIST: &'static Seats = Box::leak(Box::new(List::new())));
+    crate::sync::PerCheck(&LIST)
 };
 #[cfg(crossbeam_loom)]
 loom::lazy_static! {

@@ -17,9 +17,20 @@ pub(crate) use {
     model::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize},
 };
 
+#[cfg(tierhash_checks)]
+pub(crate) mod stepped;
+#[cfg(tierhash_checks)]
+pub(crate) use {
+    cell::UnsafeCell,
+    stepped::{
+        AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, PerCheck,
+        shuttle_local as thread_local,
+    },
+};
+
 #[cfg(not(crossbeam_loom))]
 mod cell;
-#[cfg(not(crossbeam_loom))]
+#[cfg(not(any(crossbeam_loom, tierhash_checks)))]
 pub(crate) use {
     cell::UnsafeCell,
     native::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize},
@@ -33,7 +44,12 @@ pub(crate) mod blocking {
         sync::{Mutex, MutexGuard},
         thread,
     };
-    #[cfg(not(crossbeam_loom))]
+    #[cfg(tierhash_checks)]
+    pub(crate) use shuttle::{
+        sync::{Mutex, MutexGuard},
+        thread,
+    };
+    #[cfg(not(any(crossbeam_loom, tierhash_checks)))]
     pub(crate) use std::{
         sync::{Mutex, MutexGuard},
         thread,

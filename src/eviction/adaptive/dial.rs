@@ -42,6 +42,14 @@ impl Dial {
         })
     }
 
+    #[cfg(tierhash_checks)]
+    pub(super) fn audit(&self, slot: usize) -> bool {
+        let (occupied, block) = (self.get(slot) != Usage::VACANT, slot / BLOCK);
+        let hidden = occupied && self.occupancy.next(block) != Some(block);
+        assert!(!hidden, "the hand would skip slot {slot}");
+        occupied
+    }
+
     pub(super) fn bytes(&self) -> usize {
         size_of_val(&*self.usages) + self.occupancy.bytes()
     }

@@ -1,0 +1,14 @@
+//! The checks that need a hook at every atomic step, or a look inside the structure.
+
+mod frozen;
+#[path = "../../../tests/history/mod.rs"]
+mod history;
+mod layouts;
+mod loading;
+mod oracle;
+mod properties;
+mod rivals;
+mod runtime;
+mod schedules;
+
+use tierhash::checks::step as pause;

@@ -1,0 +1,171 @@
+//! Random sequences of calls, one at a time, against the model, with an audit after each.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use proptest::collection::vec;
+use proptest::option;
+use proptest::prelude::*;
+use proptest::sample::select;
+use tierhash::Eviction;
+
+use crate::history::call::{Call, Op, Subject};
+use crate::history::journal::History;
+use crate::history::model::{Found, Step};
+use crate::history::script::{TTLS, ops, verdicts};
+use crate::history::setup::{Callbacks, Setup, Spread, either};
+use crate::history::tracked::Name;
+use crate::oracle::Oracle;
+use crate::runtime::{for_all, in_parallel, stepping};
+
+#[derive(Clone, Debug)]
+struct Program {
+    setup: Setup,
+    /// How many keys are added first.
+    prefill: u16,
+    /// Each with whether a second thread makes it, which has its own permits and free nodes.
+    calls: Vec<(Call, bool)>,
+}
+
+/// Nearly empty, a few buckets, and more than the places of one key.
+fn capacities() -> BoxedStrategy<usize> {
+    if cfg!(feature = "tiny") {
+        (0..=12_usize).boxed()
+    } else {
+        let beyond_places = Setup::PLACES..Setup::PLACES + 8;
+        prop_oneof![5 => 0..=4_usize, 5 => 10..=40_usize, 1 => beyond_places].boxed()
+    }
+}
+
+fn setups(spread: Spread) -> impl Strategy<Value = Setup> {
+    let evictions = select(&[None, Some(Eviction::Lru), Some(Eviction::Adaptive)]);
+    let lifetimes = [0.5, 0.3, 0.2].map(|odds| option::weighted(odds, 1..=4_u64));
+    let weights = option::weighted(0.4, 0..=30_u64);
+    let callbacks = select(&Callbacks::CHOICES);
+    (capacities(), evictions, weights, lifetimes, callbacks).prop_map(
+        move |(capacity, eviction, max_weight, lifetimes, callbacks)| Setup {
+            capacity,
+            eviction,
+            max_weight: eviction.and(max_weight),
+            spread,
+            default_ttl: lifetimes[0],
+            reset_ttl: lifetimes[1],
+            max_lifetime: lifetimes[2],
+            callbacks,
+        },
+    )
+}
+
+fn calls(capacity: usize) -> impl Strategy<Value = Call> {
+    let keys = || (0..capacity as u16 * 3 / 2 + 2).prop_map(Name);
+    let any_op = (select(&TTLS), 0..4_usize, any::<prop::sample::Index>())
+        .prop_map(|(ttl, verdict, op)| *op.get(&ops(ttl, verdicts(ttl)[verdict])));
+    prop_oneof![
+        60 => (keys(), any_op).prop_map(|(key, op)| Call::On(key, op)),
+        20 => (keys(), select(&TTLS)).prop_map(|(key, ttl)| Call::On(key, Op::Add(ttl))),
+        6 => Just(Call::Advance(1)),
+        6 => select(&[Call::Iterate, Call::Purge, Call::Reclaim, Call::EvictIfFull]),
+        2 => (0..=capacity + 1).prop_map(Call::SetCapacity),
+        1 => Just(Call::Clear),
+    ]
+}
+
+fn programs(spread: Spread) -> impl Strategy<Value = Program> {
+    setups(spread).prop_flat_map(|setup| {
+        let full = setup.capacity as u16;
+        let calls = vec((calls(setup.capacity), any::<bool>()), 0..100);
+        (prop_oneof![0..=full, Just(full)], calls).prop_map(move |(prefill, calls)| Program {
+            setup,
+            prefill,
+            calls,
+        })
+    })
+}
+
+/// Shows `judge` the history of each call, and then checks the callbacks and drops of all.
+fn run(program: &Program, mut judge: impl FnMut(&Subject, &History)) -> History {
+    let mut subject = Arc::new(Subject::new(program.setup));
+    let mut whole = History::default();
+    let add = |key: u16| Call::On(Name(key), Op::Add(TTLS[usize::from(key % 2)]));
+    let prefill = (0..program.prefill).map(|key| (add(key), false));
+    let calls = prefill.chain(program.calls.iter().copied());
+    for (position, (call, elsewhere)) in (1..).zip(calls) {
+        // Bounds the steps that the call may take.
+        stepping(drop, || match elsewhere {
+            true => in_parallel(&subject, 1, move |subject, _| subject.run(1, &[call])),
+            false => subject.run(0, &[call]),
+        });
+        let history = subject.journal.take();
+        judge(&subject, &history);
+        whole.append(history);
+        if position >= program.prefill {
+            Arc::get_mut(&mut subject).unwrap().audit();
+        }
+    }
+    let mut subject = Arc::into_inner(subject).unwrap();
+    subject.audit_reclaimed();
+    whole.append(subject.finish());
+    whole.verify_callbacks(&program.setup);
+    whole
+}
+
+impl History {
+    fn append(&mut self, later: Self) {
+        self.records.extend(later.records);
+        self.exits.extend(later.exits);
+        self.announcements.extend(later.announcements);
+    }
+}
+
+fn follows_the_model(spread: Spread) {
+    for_all(150, programs(spread), |program| {
+        if program.setup.callbacks == Callbacks::None {
+            // The oracle learns of exits from the callbacks.
+            return run(program, |_, _| {}).verify(&program.setup);
+        }
+        let mut oracle = Oracle::new(program.setup);
+        run(program, |subject, history| oracle.follow(subject, history));
+    });
+}
+
+#[test]
+fn good_hasher() {
+    follows_the_model(Spread::Good);
+}
+
+#[test]
+fn identity_hasher() {
+    follows_the_model(Spread::Identity);
+}
+
+#[test]
+fn high_bits_hasher() {
+    follows_the_model(Spread::HighBits);
+}
+
+#[test]
+fn constant_hasher() {
+    follows_the_model(Spread::Constant);
+}
+
+/// Keys may be missed or stored twice, so there is no model, but none gets another's value.
+#[test]
+fn inconsistent_hasher() {
+    for_all(150, programs(Spread::Inconsistent), |program| {
+        let mut owners = HashMap::new();
+        run(program, |subject, history| {
+            let record = &history.records[0];
+            if let Call::On(key, _) = record.call {
+                owners.insert(record.value, key);
+            }
+            for (_, step) in &record.steps {
+                if let Step::Access(access) = step
+                    && let Found::Value(value) = access.found
+                {
+                    assert_eq!(owners[&value], access.key);
+                }
+            }
+            either!(&subject.container, map => assert!(map.len() <= map.capacity()));
+        });
+    });
+}

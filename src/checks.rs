@@ -1,0 +1,33 @@
+//! What `checks/` needs of the library. No other build has it.
+
+use std::hash::{BuildHasher, Hash};
+
+pub use crate::sync::stepped::{StepHook, set_step_hook, step};
+use crate::{Cache, Table};
+
+/// Whether the hasher always gives a key the same hash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hashing {
+    /// It does.
+    Consistent,
+    /// It does not, so tags, places, spill counters and twins cannot be checked.
+    Inconsistent,
+}
+
+/// A container whose structure can be checked while no thread is using it.
+pub trait Audit {
+    /// Panics if an invariant is broken.
+    fn audit(&mut self, hashing: Hashing);
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Audit for Table<K, V, S> {
+    fn audit(&mut self, hashing: Hashing) {
+        self.core.audit(hashing);
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Audit for Cache<K, V, S> {
+    fn audit(&mut self, hashing: Hashing) {
+        self.core.audit(hashing);
+    }
+}

@@ -1,0 +1,123 @@
+//! `std`'s atomics with a hook before every access, where a check can stop or switch threads.
+//!
+//! The threads are shuttle's: coroutines on the one OS thread that runs the check.
+
+#![allow(dead_code, reason = "each width gets every operation")]
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::atomic;
+
+use super::Ordering;
+
+/// What runs before each step.
+pub type StepHook = Option<Rc<dyn Fn()>>;
+
+std::thread_local! {
+    static HOOK: RefCell<StepHook> = const { RefCell::new(None) };
+}
+
+/// Sets the hook of the check that runs on this OS thread.
+pub fn set_step_hook(hook: StepHook) {
+    HOOK.set(hook);
+}
+
+/// Runs the hook. A check's keys, clocks and callbacks call it too, so threads can stop in them.
+#[inline(never)]
+pub fn step() {
+    if let Some(hook) = HOOK.with_borrow(Clone::clone)
+        && !std::thread::panicking()
+    {
+        hook();
+    }
+}
+
+/// A static of which each check has its own, so that checks running side by side stay repeatable.
+pub(crate) struct PerCheck<T: 'static>(pub(crate) &'static std::thread::LocalKey<&'static T>);
+
+impl<T> std::ops::Deref for PerCheck<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.0.with(|value| *value)
+    }
+}
+
+/// Shuttle's thread-local, but out of reach during a panic. Shuttle drops a failed execution's
+/// thread-locals too late for them to use one another, and that would abort the report.
+pub(crate) struct ShuttleLocal<T: 'static>(pub(crate) &'static shuttle::thread::LocalKey<T>);
+
+impl<T> ShuttleLocal<T> {
+    pub(crate) fn try_with<R>(&self, access: impl FnOnce(&T) -> R) -> Result<R, ()> {
+        if std::thread::panicking() {
+            return Err(());
+        }
+        self.0.try_with(access).map_err(drop)
+    }
+}
+
+macro_rules! shuttle_local {
+    ($($(#[$attribute:meta])* static $name:ident: $type:ty = $init:expr;)*) => {$(
+        $(#[$attribute])*
+        static $name: $crate::sync::stepped::ShuttleLocal<$type> = {
+            shuttle::thread_local!(static KEY: $type = $init);
+            $crate::sync::stepped::ShuttleLocal(&KEY)
+        };
+    )*};
+}
+pub(crate) use shuttle_local;
+
+macro_rules! stepped {
+    ($name:ident $(<$param:ident>)?, $value:ty $(, $update:ident)*) => {
+        #[derive(Debug)]
+        #[repr(transparent)]
+        pub(crate) struct $name$(<$param>)?(atomic::$name$(<$param>)?);
+
+        impl$(<$param>)? Default for $name$(<$param>)? {
+            fn default() -> Self {
+                Self(Default::default())
+            }
+        }
+
+        impl$(<$param>)? $name$(<$param>)? {
+            pub(crate) const fn new(value: $value) -> Self {
+                Self(atomic::$name::new(value))
+            }
+
+            pub(crate) fn load(&self, order: Ordering) -> $value {
+                step();
+                self.0.load(order)
+            }
+
+            pub(crate) fn store(&self, value: $value, order: Ordering) {
+                step();
+                self.0.store(value, order);
+            }
+
+            pub(crate) fn compare_exchange(
+                &self,
+                current: $value,
+                new: $value,
+                success: Ordering,
+                failure: Ordering,
+            ) -> Result<$value, $value> {
+                step();
+                self.0.compare_exchange(current, new, success, failure)
+            }
+
+            $(
+                pub(crate) fn $update(&self, operand: $value, order: Ordering) -> $value {
+                    step();
+                    self.0.$update(operand, order)
+                }
+            )*
+        }
+    };
+    ($($name:ident: $integer:ty),*) => {
+        $(stepped!($name, $integer, swap, fetch_add, fetch_sub, fetch_and, fetch_or);)*
+    };
+}
+
+stepped!(AtomicBool, bool, swap);
+stepped!(AtomicPtr<T>, *mut T, swap);
+stepped!(AtomicU8: u8, AtomicU16: u16, AtomicU32: u32, AtomicU64: u64, AtomicUsize: usize);

@@ -1,0 +1,223 @@
+//! Deciding whether a history keeps the promises.
+//!
+//! A call's steps must each fit an instant of the call. These things are allowed for, and only
+//! while calls overlap:
+//!
+//! - A write in flight counts against the capacity. A removal in flight does not.
+//! - If writes in flight hold all of a cache's room, an add stores nothing.
+//! - A load may be overtaken, and then stores nothing.
+//! - An exit callback may be run by a later thread than the one that ended the entry.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Range;
+
+use porcupine_rs::{Model, Operation, check_operations};
+use tierhash::{Cause, Verdict};
+
+use super::call::{Call, Op};
+use super::journal::{Departure, Exit, History, Instant, Record};
+use super::model::{Found, Step, World};
+use super::setup::{Callbacks, Setup, Spread};
+
+/// The model in the checker's terms. A state is every world that the steps so far can lead to.
+#[derive(Clone, Debug)]
+struct Worlds;
+
+impl Model for Worlds {
+    type State = BTreeSet<World>;
+    type Op = (Setup, Step);
+    type Metadata = ();
+
+    fn init() -> Self::State {
+        BTreeSet::from([World::default()])
+    }
+
+    fn step(worlds: &Self::State, (setup, step): &Self::Op) -> (bool, Self::State) {
+        let next: BTreeSet<_> = worlds.iter().flat_map(|w| w.after(setup, step)).collect();
+        (!next.is_empty(), next)
+    }
+}
+
+fn overlap(a: &Range<Instant>, b: &Range<Instant>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
+impl Record {
+    /// Whether, while in flight, it may hold a permit or have yet to record an earlier deadline.
+    fn is_write(&self, setup: &Setup) -> bool {
+        let resets = setup.reset_ttl.is_some();
+        match self.call {
+            Call::On(_, Op::Peek | Op::ContainsKey | Op::Remove | Op::RemoveIf | Op::Update) => {
+                false
+            }
+            Call::On(_, Op::Get | Op::GetMany | Op::GetAnd(Verdict::Refresh)) => resets,
+            Call::On(_, Op::GetAnd(verdict)) => matches!(verdict, Verdict::SetTtl(_)),
+            call => matches!(call, Call::On(..)),
+        }
+    }
+}
+
+impl History {
+    /// Panics unless the history of a container that has been dropped keeps the promises.
+    pub fn verify(&self, setup: &Setup) {
+        assert!(self.is_linearizable(setup), "not linearizable:\n{self}");
+        self.verify_callbacks(setup);
+    }
+
+    pub fn is_linearizable(&self, setup: &Setup) -> bool {
+        let operation = |(span, step): (Range<Instant>, Step)| Operation::<Worlds> {
+            client_id: None,
+            call_time: span.start,
+            return_time: span.end,
+            op: (*setup, step),
+            metadata: None,
+        };
+        check_operations(&Vec::from_iter(self.steps(setup).map(operation)))
+    }
+
+    /// Each stored value was announced, and after that left, once.
+    pub fn verify_callbacks(&self, setup: &Setup) {
+        let mut left = HashSet::new();
+        for exit in &self.exits {
+            assert!(left.insert(exit.value), "a second exit: {exit:?}\n{self}");
+            let announced = self.announcements.get(&exit.value);
+            let in_order = setup.callbacks != Callbacks::ExitsAndAdds
+                || announced.is_some_and(|&at| at < exit.at);
+            assert!(in_order, "an exit before on_add: {exit:?}\n{self}");
+        }
+        let silent = self.announcements.keys().find(|id| !left.contains(id));
+        assert_eq!(silent, None, "a value without an exit\n{self}");
+    }
+
+    fn during(&self, span: Range<Instant>) -> impl Iterator<Item = &Record> {
+        let overlapping = move |record: &&Record| overlap(&record.span, &span);
+        self.records.iter().filter(overlapping)
+    }
+
+    /// When the earliest call that was in flight at `at` began.
+    fn flight_start(&self, at: Instant) -> Option<Instant> {
+        self.during(at..at + 1).map(|call| call.span.start).min()
+    }
+
+    fn writers_during(&self, setup: &Setup, span: Range<Instant>) -> usize {
+        let writes = self.during(span).filter(|call| call.is_write(setup));
+        BTreeSet::from_iter(writes.map(|call| call.thread)).len()
+    }
+
+    fn is_alone(&self, record: &Record) -> bool {
+        self.during(record.span.clone()).count() == 1
+    }
+
+    /// The lowest capacity that a cache can have had by `at`.
+    fn least_capacity(&self, setup: &Setup, at: Instant) -> usize {
+        let limits = self.records.iter().filter_map(|record| match record.call {
+            Call::SetCapacity(limit) if record.span.start < at => Some(limit),
+            _ => None,
+        });
+        limits.fold(setup.capacity, usize::min)
+    }
+
+    fn may_be_crowded_out(&self, setup: &Setup, record: &Record) -> bool {
+        let capacity = self.least_capacity(setup, record.span.end);
+        // One call can hold all the weight, or all the permits that it means to withhold.
+        let in_bulk = setup.max_weight.is_some() || capacity < setup.capacity;
+        let rivals = self.writers_during(setup, record.span.clone()) - 1;
+        setup.eviction.is_some() && (rivals >= capacity || (in_bulk && !self.is_alone(record)))
+    }
+
+    fn is_fleeting(&self, record: &Record) -> bool {
+        self.exits.iter().any(|exit| {
+            exit.value == record.value && exit.is_eviction() && exit.at < record.span.end
+        })
+    }
+
+    /// The steps of the calls, and the evictions and expirations that the callbacks reported.
+    pub fn steps(&self, setup: &Setup) -> impl Iterator<Item = (Range<Instant>, Step)> {
+        let exits = self.exits.iter().flat_map(|&exit| self.exit(setup, exit));
+        exits.chain(self.records.iter().flat_map(move |record| {
+            let steps = record.steps.iter().cloned();
+            steps.map(move |(span, step)| (span, self.in_context(setup, record, step)))
+        }))
+    }
+
+    fn in_context(&self, setup: &Setup, record: &Record, mut step: Step) -> Step {
+        match &mut step {
+            Step::Refused(_, fullness) => {
+                let rivals = self.writers_during(setup, record.span.clone()) - 1;
+                *fullness = fullness.saturating_sub(rivals);
+            }
+            Step::Access(access) => {
+                access.optional = match (record.call, access.found) {
+                    (Call::On(_, Op::GetOrLoad), _) => {
+                        !self.is_alone(record) || self.may_be_crowded_out(setup, record)
+                    }
+                    (_, Found::NotAdded) | (Call::On(_, Op::GetOrInsertWith), Found::Absent) => {
+                        self.may_be_crowded_out(setup, record)
+                    }
+                    _ => false,
+                };
+                access.fleeting = self.is_fleeting(record);
+            }
+            _ => {}
+        }
+        step
+    }
+
+    fn exit(&self, setup: &Setup, exit: Exit) -> Vec<(Range<Instant>, Step)> {
+        // The container's drop is no call.
+        let Some(start) = self.flight_start(exit.at) else {
+            return Vec::new();
+        };
+        let span = start..exit.at;
+        match exit.departure {
+            Departure::Expired => vec![(span, Step::Expired(exit.key, exit.value))],
+            _ if exit.is_eviction() => {
+                let eviction = (span, Step::Evicted(exit.key, exit.value));
+                Vec::from_iter(self.cause(setup, start, exit).into_iter().chain([eviction]))
+            }
+            Departure::Deleted(_) => Vec::new(),
+        }
+    }
+
+    /// The cache must have been full at some instant of the call that evicted.
+    fn cause(&self, setup: &Setup, start: Instant, exit: Exit) -> Option<(Range<Instant>, Step)> {
+        // Weight in flight is not modelled. The property tests judge evictions for weight.
+        if setup.max_weight.is_some() {
+            return None;
+        }
+        let span = self.flight_start(start)?..exit.at;
+        let room = match self.least_capacity(setup, exit.at) {
+            capacity if setup.spread == Spread::Constant => capacity.min(Setup::PLACES),
+            capacity => capacity,
+        };
+        // A write that evicts is not its own rival.
+        let by_write = self
+            .during(span.clone())
+            .all(|record| !matches!(record.call, Call::EvictIfFull | Call::SetCapacity(_)));
+        let rivals = self.writers_during(setup, span.clone()) - usize::from(by_write);
+        Some((span, Step::Crowded(room.saturating_sub(rivals))))
+    }
+}
+
+impl Exit {
+    pub fn is_eviction(&self) -> bool {
+        self.departure == Departure::Deleted(Cause::Evicted)
+    }
+}
+
+impl std::fmt::Display for History {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        for record in &self.records {
+            let (thread, span, value) = (record.thread, &record.span, record.value);
+            writeln!(
+                f,
+                "thread {thread} {span:?} {:?} value {value}",
+                record.call
+            )?;
+            for (span, step) in &record.steps {
+                writeln!(f, "    {span:?} {step:?}")?;
+            }
+        }
+        self.exits.iter().try_for_each(|e| writeln!(f, "{e:?}"))
+    }
+}
