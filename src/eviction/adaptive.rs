@@ -56,6 +56,8 @@ impl Lane {
 
 /// What the lanes add up to.
 struct Ledger {
+    /// How many have ever settled.
+    lanes: AtomicU64,
     population: AtomicU64,
     /// The time, in fractions of a tick.
     progress: AtomicU64,
@@ -78,6 +80,7 @@ impl Adaptive {
             history: History::new(capacity)?,
             now: CachePadded::default(),
             ledger: CachePadded::new(Ledger {
+                lanes: AtomicU64::new(0),
                 population: AtomicU64::new(0),
                 progress: AtomicU64::new(0),
                 tuning: AtomicU64::new(Tuning::INITIAL.to_bits()),
@@ -181,8 +184,12 @@ impl Adaptive {
 
     fn settle_population(&self, lane: &Lane) -> u64 {
         let known = self.ledger.population.load(Relaxed);
-        // Half a tick's worth, so that a lane holds back little time.
-        let batch = (known / u64::from(2 * TURN)).clamp(1, LARGEST_BATCH);
+        if lane.batch.get() == 0 {
+            self.ledger.lanes.fetch_add(1, Relaxed);
+        }
+        // A lane holds back half a tick at most, and all together prepay a small part of the cache.
+        let parts = u64::from(2 * TURN).max(8 * self.ledger.lanes.load(Relaxed));
+        let batch = (known / parts).clamp(1, LARGEST_BATCH);
         let change = (batch - 1).wrapping_sub(lane.prepaid.get());
         if change != 0 {
             self.ledger.population.fetch_add(change, Relaxed);
@@ -206,5 +213,28 @@ impl Adaptive {
             self.now
                 .fetch_add(Time::from_ticks(ticks as u16).0, Relaxed);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_lanes_overstate_the_population_only_a_little() {
+        let entries = 5_000;
+        let policy = Adaptive::new(entries, entries).unwrap();
+        let lanes: Vec<_> = (0..200).map(|_| Lane::default()).collect();
+        for (arrival, lane) in (0..4 * entries).zip(lanes.iter().cycle()) {
+            if arrival >= entries {
+                policy.vacate(arrival % entries, lane);
+            }
+            policy.admit(arrival % entries, 0, lane);
+        }
+        let population = policy.ledger.population.load(Relaxed) as usize;
+        assert!(
+            (entries..entries * 5 / 4).contains(&population),
+            "{population}"
+        );
     }
 }
