@@ -18,8 +18,13 @@ use tierhash::checks::{Audit, Hashing, set_step_hook};
 use crate::history::call::Subject;
 use crate::history::setup::{Spread, either};
 
-/// Far more atomic steps than any run here needs, unless a thread is waiting or starving.
-const STEP_BOUND: usize = 50_000;
+/// Far more atomic steps than any run here needs, unless a thread is waiting or starving. With real
+/// sizes, LRU's bounded search takes tens of thousands before it gives up on entries in flight.
+const STEP_BOUND: usize = if cfg!(feature = "tiny") {
+    50_000
+} else {
+    2_000_000
+};
 
 /// `usual`, times the `EFFORT` in the environment.
 pub fn effort(usual: usize) -> usize {
