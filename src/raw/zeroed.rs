@@ -13,7 +13,7 @@ pub(crate) struct AllocError;
 /// # Safety
 ///
 /// With `std`'s atomics, all-zero bytes must be a valid value, equal to the default. The type is
-/// never dropped.
+/// dropped only in a model.
 pub(crate) unsafe trait Zeroable: Default {}
 
 macro_rules! zeroable {
@@ -79,6 +79,10 @@ impl<T> Deref for Zeroed<T> {
 
 impl<T> Drop for Zeroed<T> {
     fn drop(&mut self) {
+        if cfg!(crossbeam_loom) {
+            // SAFETY: `new` constructed each item, and none is used again.
+            unsafe { NonNull::slice_from_raw_parts(self.items, self.len).drop_in_place() };
+        }
         // SAFETY: `new` got this block from the global allocator with this layout.
         unsafe { alloc::dealloc(self.allocation.as_ptr(), self.layout) };
     }

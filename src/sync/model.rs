@@ -1,41 +1,117 @@
-//! Loom's atomics, corrected for two places where loom is weaker than the language.
+//! Loom's atomics, corrected in three places where loom differs from the language.
 //!
-//! - Loom treats a `SeqCst` access as `AcqRel`, so a `SeqCst` write is followed here by a fence.
-//!   A write whose ordering is weakened loses that fence, and the models notice.
+//! - Loom lets a `SeqCst` load return a weaker store that a `SeqCst` write has since replaced.
+//!   Such a run is cut short here. A fence would also prevent it, but would order everything else
+//!   too, and so hide an ordering that is too weak.
+//! - Loom reorders a write only with the last access to its atomic, so a thread that loads before
+//!   it writes hides every other thread's load. Here each load leaves a mark for the next write.
 //! - Loom can lose a plain store that races with a read-modify-write, so stores are swaps.
 
 #![allow(dead_code, reason = "each width gets every operation")]
 
-use loom::sync::atomic;
+use std::ops::{BitAnd, BitOr};
+use std::sync::{Mutex, MutexGuard};
 
-use super::Ordering;
+use loom::sync::{Condvar, atomic};
 
-fn fenced<T>(order: Ordering, result: T) -> T {
-    if order == Ordering::SeqCst {
-        atomic::fence(Ordering::SeqCst);
+use super::Ordering::{self, SeqCst};
+
+/// A step that loom reorders with any other on the same mark, and that synchronises nothing.
+#[derive(Debug)]
+struct Mark(Condvar);
+
+impl Mark {
+    fn step(&self) {
+        self.0.notify_one();
     }
-    result
+}
+
+/// What loom does not remember about one atomic. The locks are invisible to it, and are never
+/// held across one of its steps.
+#[derive(Debug)]
+struct History {
+    /// One for each load since the last write.
+    loads: Mutex<Vec<Mark>>,
+    /// What a `SeqCst` load may return: the last `SeqCst` write, and every later one.
+    current: Mutex<Vec<u64>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("nothing panics under this lock")
+}
+
+impl History {
+    fn new(value: u64) -> Self {
+        Self {
+            loads: Mutex::default(),
+            current: Mutex::new(vec![value]),
+        }
+    }
+
+    fn load<T>(&self, load: impl FnOnce() -> T) -> T {
+        let mark = Mark(Condvar::new());
+        mark.step();
+        let value = load();
+        lock(&self.loads).push(mark);
+        value
+    }
+
+    fn before_write(&self) {
+        let loads = std::mem::take(&mut *lock(&self.loads));
+        // Latest first would order the rest before this thread, and so hide them.
+        loads.iter().for_each(Mark::step);
+    }
+
+    fn after_write(&self, value: u64, order: Ordering) {
+        let mut current = lock(&self.current);
+        if order == SeqCst {
+            current.clear();
+        }
+        current.push(value);
+    }
+
+    fn is_current(&self, value: u64) -> bool {
+        lock(&self.current).contains(&value)
+    }
 }
 
 macro_rules! model {
-    ($name:ident $(<$param:ident>)?, $value:ty $(, $update:ident)*) => {
+    ($name:ident $(<$param:ident>)?, $value:ty $(, $update:ident: $apply:ident)*) => {
         #[derive(Debug)]
-        pub(crate) struct $name$(<$param>)?(atomic::$name$(<$param>)?);
+        pub(crate) struct $name$(<$param>)? {
+            atomic: atomic::$name$(<$param>)?,
+            history: Box<History>,
+        }
 
         impl$(<$param>)? Default for $name$(<$param>)? {
             fn default() -> Self {
-                Self(Default::default())
+                Self::new(Default::default())
             }
         }
 
         impl$(<$param>)? $name$(<$param>)? {
+            #[track_caller]
             pub(crate) fn new(value: $value) -> Self {
-                Self(atomic::$name::new(value))
+                let atomic = atomic::$name::new(value);
+                // Loom itself keeps a `SeqCst` load from a replaced store if that was `SeqCst`.
+                atomic.store(value, SeqCst);
+                Self {
+                    atomic,
+                    history: Box::new(History::new(value as u64)),
+                }
             }
 
             #[track_caller]
             pub(crate) fn load(&self, order: Ordering) -> $value {
-                self.0.load(order)
+                let value = self.history.load(|| self.atomic.load(order));
+                if order != SeqCst || self.history.is_current(value as u64) {
+                    return value;
+                }
+                // Another run reads the latest value, so this one only has to finish. An exchange
+                // that fails reads it too.
+                loom::skip_branch();
+                let latest = self.atomic.compare_exchange(value, value, SeqCst, SeqCst);
+                latest.unwrap_or_else(|latest| latest)
             }
 
             #[track_caller]
@@ -45,7 +121,10 @@ macro_rules! model {
 
             #[track_caller]
             pub(crate) fn swap(&self, value: $value, order: Ordering) -> $value {
-                fenced(order, self.0.swap(value, order))
+                self.history.before_write();
+                let previous = self.atomic.swap(value, order);
+                self.history.after_write(value as u64, order);
+                previous
             }
 
             #[track_caller]
@@ -56,31 +135,39 @@ macro_rules! model {
                 success: Ordering,
                 failure: Ordering,
             ) -> Result<$value, $value> {
-                let result = self.0.compare_exchange(current, new, success, failure);
-                result.map(|previous| fenced(success, previous))
+                self.history.before_write();
+                let result = self.atomic.compare_exchange(current, new, success, failure);
+                result.inspect(|_| self.history.after_write(new as u64, success))
             }
 
             $(
                 #[track_caller]
                 pub(crate) fn $update(&self, operand: $value, order: Ordering) -> $value {
-                    fenced(order, self.0.$update(operand, order))
+                    self.history.before_write();
+                    let previous = self.atomic.$update(operand, order);
+                    self.history.after_write(previous.$apply(operand) as u64, order);
+                    previous
                 }
             )*
         }
     };
 }
 
+macro_rules! integers {
+    ($($name:ident: $value:ty),*) => {$(
+        model!(
+            $name,
+            $value,
+            fetch_add: wrapping_add,
+            fetch_sub: wrapping_sub,
+            fetch_and: bitand,
+            fetch_or: bitor,
+            fetch_max: max,
+            fetch_min: min
+        );
+    )*};
+}
+
 model!(AtomicBool, bool);
 model!(AtomicPtr<T>, *mut T);
-model!(AtomicU8, u8, fetch_add, fetch_sub, fetch_and, fetch_or);
-model!(AtomicU16, u16, fetch_add, fetch_sub, fetch_and, fetch_or);
-model!(AtomicU32, u32, fetch_add, fetch_sub, fetch_and, fetch_or);
-model!(AtomicU64, u64, fetch_add, fetch_sub, fetch_and, fetch_or);
-model!(
-    AtomicUsize,
-    usize,
-    fetch_add,
-    fetch_sub,
-    fetch_and,
-    fetch_or
-);
+integers!(AtomicU8: u8, AtomicU16: u16, AtomicU32: u32, AtomicU64: u64, AtomicUsize: usize);
