@@ -1,0 +1,84 @@
+//! A race of operations, checked against the specification.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::explore::{explore, race};
+use crate::ledger::{self, Sight};
+use crate::op::{Op, Outcome};
+use crate::setup::Setup;
+use crate::spec::Spec;
+use crate::subject::Subject;
+
+#[derive(Clone, Debug)]
+#[must_use = "a model does nothing until it is checked"]
+pub struct Model {
+    setup: Setup,
+    given: Vec<Op>,
+    threads: Vec<Vec<Op>>,
+    sights: BTreeSet<Sight>,
+}
+
+impl Model {
+    /// A race on the map that the `given` operations leave.
+    pub fn new(setup: Setup, given: &[Op]) -> Self {
+        Self {
+            setup,
+            given: given.to_vec(),
+            threads: Vec::new(),
+            sights: BTreeSet::new(),
+        }
+    }
+
+    pub fn thread(mut self, ops: &[Op]) -> Self {
+        self.threads.push(ops.to_vec());
+        self
+    }
+
+    /// Fails the model unless some run meets `sight`.
+    pub fn must_see(mut self, sight: Sight) -> Self {
+        self.sights.insert(sight);
+        self
+    }
+
+    /// Explores every schedule with at most this many preemptions, with each thread starting first.
+    pub fn check(self, preemptions: usize) {
+        let spec = Spec::new(self.setup, &self.given, &self.threads);
+        let legal = spec.legal_outcomes();
+        let (mut outcomes, mut sights) = (BTreeSet::new(), BTreeSet::new());
+        for first in 0..self.threads.len() {
+            let name = format!("{self:?}, bound {preemptions}, thread {first} first");
+            let model = Arc::new(self.clone());
+            for (outcome, seen) in explore(&name, preemptions, move || model.run(first)) {
+                assert!(legal.contains(&outcome), "illegal {outcome:?}\nin {name}");
+                outcomes.insert(outcome);
+                sights.extend(seen);
+            }
+        }
+        for choices in spec.serial_outcomes() {
+            let reached = !choices.is_disjoint(&outcomes);
+            assert!(reached, "no run gave any of {choices:?}\nin {self:?}");
+        }
+        let unseen = &self.sights - &sights;
+        assert!(unseen.is_empty(), "no run met {unseen:?}\nin {self:?}");
+    }
+
+    fn run(self: &Arc<Self>, first: usize) -> (Outcome, BTreeSet<Sight>) {
+        let subject = Subject::new(self.setup);
+        for &op in &self.given {
+            subject.apply(op);
+        }
+        let model = Arc::clone(self);
+        let replies = race(&subject, self.threads.len(), first, move |subject, role| {
+            Vec::from_iter(model.threads[role].iter().map(|&op| subject.apply(op)))
+        });
+        let outcome = Outcome {
+            replies,
+            entries: subject.settle(),
+            exits: ledger::exits(),
+        };
+        let sights = ledger::sights();
+        subject.check_future(&outcome.entries);
+        (outcome, sights)
+    }
+}

@@ -1,0 +1,108 @@
+//! The options of the table or cache that a model races on.
+
+use std::hash::{BuildHasher, DefaultHasher, Hasher};
+
+use tierhash::Eviction;
+
+/// Callbacks change which code a write takes, and so which steps there are to race.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Callbacks {
+    None,
+    /// `on_del` and `on_expired`. This is the default.
+    Exits,
+    /// `on_add` too.
+    All,
+}
+
+/// The least capacity at which a thread's first retired node waits in its ring. Below it, each
+/// starts a grace period, whose steps multiply the schedules.
+pub const BATCHING: usize = 8;
+
+/// What to build.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub(crate) capacity: usize,
+    pub(crate) eviction: Option<Eviction>,
+    pub(crate) max_weight: Option<u32>,
+    pub(crate) hashing: Hashing,
+    pub(crate) callbacks: Callbacks,
+    pub(crate) refreshes: bool,
+    pub(crate) cold: bool,
+}
+
+impl Setup {
+    /// All keys have one hash. A bucket has one slot, so the first key goes to the primary tier,
+    /// the next two to the secondary and the rest to the overflow.
+    pub fn table(capacity: usize) -> Self {
+        Self {
+            capacity,
+            eviction: None,
+            max_weight: None,
+            hashing: Hashing::Constant,
+            callbacks: Callbacks::Exits,
+            refreshes: false,
+            cold: false,
+        }
+    }
+
+    pub fn cache(capacity: usize, eviction: Eviction) -> Self {
+        Self {
+            eviction: Some(eviction),
+            ..Self::table(capacity)
+        }
+    }
+
+    pub fn max_weight(mut self, max_weight: u32) -> Self {
+        self.max_weight = Some(max_weight);
+        self
+    }
+
+    pub fn distinct_hashes(mut self) -> Self {
+        self.hashing = Hashing::Distinct;
+        self
+    }
+
+    pub fn callbacks(mut self, callbacks: Callbacks) -> Self {
+        self.callbacks = callbacks;
+        self
+    }
+
+    /// Has a get, or an add that hits, give an entry with a deadline a long life.
+    pub fn refreshing(mut self) -> Self {
+        self.refreshes = true;
+        self
+    }
+
+    /// Leaves each thread's first use of the table inside the race.
+    pub fn cold(mut self) -> Self {
+        self.cold = true;
+        self
+    }
+}
+
+/// The same in every run, as loom requires.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Hashing {
+    Constant,
+    Distinct,
+}
+
+pub(crate) struct Hashed(Option<DefaultHasher>);
+
+impl BuildHasher for Hashing {
+    type Hasher = Hashed;
+
+    fn build_hasher(&self) -> Hashed {
+        Hashed((*self == Self::Distinct).then(DefaultHasher::new))
+    }
+}
+
+impl Hasher for Hashed {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0.iter_mut().for_each(|hasher| hasher.write(bytes));
+    }
+
+    fn finish(&self) -> u64 {
+        self.0.as_ref().map_or(0, Hasher::finish)
+    }
+}

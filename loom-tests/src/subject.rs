@@ -1,0 +1,272 @@
+//! The real table or cache, driven through its public API.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tierhash::{Cache, Cause, Full, FullReason, ManualClock, Ref, Table, Ttl};
+
+use crate::ledger::{self, Key, Sight, Value};
+use crate::op::{Entry, Exit, Life, Op, Reply, append, last_digit};
+use crate::setup::{Callbacks, Hashing, Setup};
+
+const TICK: Duration = Duration::from_secs(1);
+const LONG: Duration = Duration::from_secs(100);
+/// Enough to refill any model that is about capacity, and to reuse the nodes that a race freed.
+const NEW_KEYS: &str = "ABC";
+
+enum Map {
+    Table(Table<Key, Value, Hashing>),
+    Cache(Cache<Key, Value, Hashing>),
+}
+
+/// Calls a method of either map.
+macro_rules! call {
+    ($subject:ident.$($call:tt)*) => {
+        match &$subject.map {
+            Map::Table(table) => table.$($call)*,
+            Map::Cache(cache) => cache.$($call)*,
+        }
+    };
+}
+
+/// The same for a write, which only a table can refuse.
+macro_rules! write_to {
+    ($subject:ident.$($call:tt)*) => {
+        match &$subject.map {
+            Map::Table(table) => table.$($call)*,
+            Map::Cache(cache) => Ok(cache.$($call)*),
+        }
+    };
+}
+
+pub struct Subject {
+    setup: Setup,
+    map: Map,
+    clock: ManualClock,
+}
+
+impl Subject {
+    pub fn new(setup: Setup) -> Arc<Self> {
+        let (clock, announces) = (ManualClock::new(), setup.callbacks == Callbacks::All);
+        let exit =
+            move |key: &Key, value: &Value, exit| ledger::on_exit(key, value, exit, announces);
+        macro_rules! configure {
+            ($builder:expr) => {{
+                let mut builder = $builder.hasher(setup.hashing).clock(clock.clone());
+                if setup.refreshes {
+                    builder = builder.reset_ttl(LONG);
+                }
+                if setup.callbacks != Callbacks::None {
+                    builder = builder
+                        .on_del(move |key, value, cause| exit(key, value, exit_for(cause)))
+                        .on_expired(move |key, value| exit(key, value, Exit::Expired));
+                }
+                if announces {
+                    builder = builder.on_add(ledger::on_add);
+                }
+                builder.build().unwrap()
+            }};
+        }
+        let map = match setup.eviction {
+            None => Map::Table(configure!(Table::builder(setup.capacity))),
+            Some(eviction) => {
+                let mut builder = Cache::builder(setup.capacity).eviction(eviction);
+                if let Some(bound) = setup.max_weight {
+                    let weigh = |_: &Key, value: &Value| last_digit(value.number());
+                    builder = builder.weigher(bound.into(), weigh);
+                }
+                Map::Cache(configure!(builder))
+            }
+        };
+        Arc::new(Self { setup, map, clock })
+    }
+
+    pub fn cache(&self) -> &Cache<Key, Value, impl BuildHasher + use<>> {
+        match &self.map {
+            Map::Cache(cache) => cache,
+            Map::Table(_) => panic!("this model needs a cache"),
+        }
+    }
+
+    pub fn stats(&self) -> tierhash::Stats {
+        call!(self.stats())
+    }
+
+    pub(crate) fn warm_up(&self) {
+        match &self.map {
+            _ if self.setup.cold => {}
+            Map::Table(table) => drop(table.pin()),
+            Map::Cache(cache) => drop(cache.pin()),
+        }
+    }
+
+    pub fn apply(&self, op: Op) -> Reply {
+        self.try_apply(op).unwrap_or_else(|full| {
+            assert_eq!(full.reason(), FullReason::AtCapacity);
+            Reply::Full
+        })
+    }
+
+    fn try_apply(&self, op: Op) -> Result<Reply, Full<Key, Value>> {
+        let (key, value) = (Key::new, Value::new);
+        let appended = |old: Option<&Value>, digit| value(append(old.map(Value::stored), digit));
+        Ok(match op {
+            Op::Add(k, v, life) => {
+                Reply::Did(write_to!(self.add_with_ttl(key(k), value(v), ttl(life)))?)
+            }
+            Op::Insert(k, v, life) => {
+                write_to!(self.insert_with_ttl(key(k), value(v), ttl(life)))?;
+                Reply::Done
+            }
+            Op::Swap(k, v) => found(k, write_to!(self.swap(key(k), value(v)))?),
+            Op::Update(k, digit) => found(
+                k,
+                call!(self.update(&key(k), |old| appended(Some(old), digit))),
+            ),
+            Op::Upsert(k, digit) => found(
+                k,
+                Some(write_to!(self.upsert(key(k), |old| appended(old, digit)))?),
+            ),
+            Op::Remove(k) => found(k, call!(self.remove(&key(k)))),
+            Op::RemoveIf(k, v) => {
+                found(k, call!(self.remove_if(&key(k), |_, it| it.stored() == v)))
+            }
+            Op::Get(k) => found(k, call!(self.get(&key(k)))),
+            Op::Peek(k) => found(k, call!(self.peek(&key(k)))),
+            Op::Scan(k) => {
+                let mut met = self.entries().into_iter().filter(|entry| entry.key == k);
+                let first = met.next();
+                assert_eq!(met.next(), None, "iteration met a key twice");
+                first.map(|entry| entry.value).into()
+            }
+            Op::SetLife(k, life) => Reply::Did(call!(self.set_ttl(&key(k), ttl(life)))),
+            Op::Tick => {
+                self.clock.advance(TICK);
+                Reply::Done
+            }
+            Op::Purge => {
+                call!(self.purge_expired_bounded(usize::MAX));
+                Reply::Done
+            }
+            Op::Reclaim => {
+                call!(self.reclaim());
+                Reply::Done
+            }
+            Op::EvictIfFull => self.cache().evict_if_full().map(|it| it.stored()).into(),
+            Op::SetCapacity(capacity) => {
+                self.cache().set_capacity(capacity);
+                Reply::Done
+            }
+        })
+    }
+
+    fn entries(&self) -> Vec<Entry> {
+        let describe = |entry: Ref<'_, Key, Value>| Entry {
+            key: entry.key().name(),
+            value: entry.stored(),
+            life: match entry.ttl() {
+                Some(left) if left <= TICK => Life::Short,
+                Some(_) => Life::Long,
+                None => Life::Endless,
+            },
+        };
+        let mut entries: Vec<_> = call!(self.iter()).map(describe).collect();
+        entries.sort_unstable();
+        entries
+    }
+
+    /// The entries once every thread has finished, checked against all that counts or leads to them.
+    pub(crate) fn settle(&self) -> Vec<Entry> {
+        // Iteration removes the expired entries that a purge has missed, so the length comes first.
+        self.apply(Op::Purge);
+        let stats = self.stats();
+        let entries = self.entries();
+        assert_eq!(stats.entries, entries.len(), "the length of {entries:?}");
+        for entry in &entries {
+            assert_eq!(self.apply(Op::Peek(entry.key)), Reply::Found(entry.value));
+        }
+        if self.setup.max_weight.is_some() {
+            let weight: u32 = entries.iter().map(|entry| last_digit(entry.value)).sum();
+            assert_eq!(self.cache().weight(), weight.into(), "of {entries:?}");
+        }
+
+        let by_tier = [stats.primary, stats.secondary, stats.overflow].map(|tier| tier.entries);
+        assert_eq!(by_tier.iter().sum::<usize>(), entries.len(), "slots leaked");
+        if !by_tier.contains(&0) {
+            ledger::note(Sight::AllTiers);
+        }
+        // Updates apart, only an aborted add retires a node without an exit callback.
+        if stats.nodes_awaiting_reclamation > ledger::exits().len() {
+            ledger::note(Sight::AddAborted);
+        }
+        entries
+    }
+
+    /// Checks that the race has lost no deadline hint, no garbage and no room.
+    pub(crate) fn check_future(&self, entries: &[Entry]) {
+        let mut len = entries.len();
+        for (life, wait) in [(Life::Short, TICK), (Life::Long, LONG)] {
+            let due = entries.iter().filter(|entry| entry.life == life).count();
+            if due > 0 {
+                self.clock.advance(wait);
+                let purged = call!(self.purge_expired_bounded(usize::MAX));
+                assert_eq!(purged, due, "a purge of the {life:?} among {entries:?}");
+                len -= due;
+            }
+        }
+
+        self.apply(Op::Reclaim);
+        assert_eq!(ledger::alive(), 2 * len, "keys and values after `reclaim`");
+
+        // An entry has a second node if it has taken over another's key.
+        let (before, capacity) = (self.stats(), call!(self.capacity()));
+        let key_holders = before.nodes_in_use.checked_sub(len);
+        assert!(key_holders.is_some_and(|nodes| nodes <= len), "{before}");
+
+        let add = |key| self.apply(Op::Add(key, 0, Life::Endless));
+        for key in NEW_KEYS.chars().take(capacity - len) {
+            assert_eq!(add(key), Reply::Did(true), "room was lost");
+            len += 1;
+        }
+        let after = self.stats();
+        assert_eq!(after.entries, len, "it evicted with room to spare");
+        let still = after.nodes_in_use.checked_sub(len);
+        assert_eq!(still, key_holders, "a node was freed twice");
+        if len == capacity && self.setup.eviction.is_none() {
+            assert_eq!(add('Z'), Reply::Full, "room was gained");
+        }
+    }
+
+    /// Runs every check of a subject at rest, and gives the value of `key`.
+    pub fn finish(&self, key: char) -> Option<u32> {
+        let entries = self.settle();
+        self.check_future(&entries);
+        let entry = entries.iter().find(|entry| entry.key == key);
+        entry.map(|entry| entry.value)
+    }
+}
+
+fn ttl(life: Life) -> Ttl {
+    match life {
+        Life::Short => Ttl::After(TICK),
+        Life::Long => Ttl::After(LONG),
+        Life::Endless => Ttl::Never,
+    }
+}
+
+fn found(key: char, entry: Option<Ref<'_, Key, Value>>) -> Reply {
+    let read = |entry: Ref<'_, Key, Value>| {
+        assert_eq!(entry.key().name(), key, "a key got another's entry");
+        entry.stored()
+    };
+    entry.map(read).into()
+}
+
+fn exit_for(cause: Cause) -> Exit {
+    match cause {
+        Cause::Replaced => Exit::Replaced,
+        Cause::Evicted => Exit::Evicted,
+        _ => Exit::Removed,
+    }
+}

@@ -1,0 +1,192 @@
+//! Eviction under both policies: the bounds hold, each victim leaves once, and no room is lost.
+
+use loom_tests::{Callbacks, Life::*, Model, Op, Op::*, Setup, Sight};
+use tierhash::Eviction;
+
+const fn add(key: char, value: u32) -> Op {
+    Add(key, value, Endless)
+}
+
+const X: Op = add('x', 1);
+const Y: Op = add('y', 1);
+
+macro_rules! under_each_policy {
+    ($($(#[$attribute:meta])? $model:ident),* $(,)?) => {$(
+        mod $model {
+            #[test]
+            $(#[$attribute])?
+            fn lru() {
+                super::$model(super::Eviction::Lru);
+            }
+
+            #[test]
+            $(#[$attribute])?
+            fn adaptive() {
+                super::$model(super::Eviction::Adaptive);
+            }
+        }
+    )*};
+}
+
+under_each_policy!(
+    two_adds_want_one_victim,
+    two_adds_want_two_victims,
+    the_victim_is_in_use,
+    nothing_is_evicted_once_a_removal_has_made_room,
+    an_expired_entry_goes_before_any_victim,
+    two_threads_evict_if_full,
+    a_victim_outlasts_its_reader,
+    a_victim_outlasts_its_postponed_callback,
+    two_adds_want_the_last_weight,
+    a_replacement_changes_its_weight,
+    a_value_that_is_too_heavy_still_removes_the_old,
+    #[ignore = "a removal in flight still holds its weight"]
+    weight_is_free_the_instant_its_key_is_absent,
+    the_capacity_falls_to_zero_during_an_add,
+    #[ignore = "both threads evict for the same permit"]
+    the_capacity_falls_during_an_add,
+    the_capacity_rises_during_an_add,
+    two_threads_set_the_capacity,
+);
+
+fn cache(capacity: usize, eviction: Eviction) -> Setup {
+    Setup::cache(capacity, eviction).distinct_hashes()
+}
+
+/// A cache without exit callbacks makes room by a shorter path.
+fn two_adds_want_one_victim(eviction: Eviction) {
+    for callbacks in [Callbacks::None, Callbacks::Exits] {
+        Model::new(cache(1, eviction).callbacks(callbacks), &[X])
+            .thread(&[add('a', 1)])
+            .thread(&[add('b', 2)])
+            .check(1);
+    }
+}
+
+fn two_adds_want_two_victims(eviction: Eviction) {
+    Model::new(Setup::cache(2, eviction), &[X, Y])
+        .thread(&[add('a', 1)])
+        .thread(&[add('b', 2)])
+        .check(1);
+}
+
+/// This does not depend on the choice of victim, so it runs under the policy with fewer steps.
+#[test]
+fn racing_writes_of_one_key_in_a_full_cache_lose_no_update() {
+    let pairs = [
+        (Callbacks::Exits, Upsert('a', 1), Upsert('a', 2)),
+        (Callbacks::None, Swap('a', 1), add('a', 2)),
+    ];
+    for (callbacks, left, right) in pairs {
+        Model::new(cache(2, Eviction::Lru).callbacks(callbacks), &[X, Y])
+            .thread(&[left])
+            .thread(&[right])
+            .check(1);
+    }
+}
+
+fn the_victim_is_in_use(eviction: Eviction) {
+    for op in [Get('x'), Update('x', 2), Remove('x')] {
+        Model::new(cache(2, eviction), &[X, Y])
+            .thread(&[add('a', 1)])
+            .thread(&[op])
+            .check(1);
+    }
+}
+
+fn nothing_is_evicted_once_a_removal_has_made_room(eviction: Eviction) {
+    Model::new(cache(2, eviction), &[X, Y])
+        .thread(&[Remove('y')])
+        .thread(&[Peek('y'), add('a', 1)])
+        .check(1);
+}
+
+fn an_expired_entry_goes_before_any_victim(eviction: Eviction) {
+    Model::new(cache(2, eviction), &[X, Add('y', 1, Short), Tick])
+        .thread(&[add('a', 1)])
+        .thread(&[Purge])
+        .check(1);
+}
+
+fn two_threads_evict_if_full(eviction: Eviction) {
+    Model::new(cache(1, eviction), &[X])
+        .thread(&[EvictIfFull])
+        .thread(&[EvictIfFull])
+        .check(2);
+}
+
+fn a_victim_outlasts_its_reader(eviction: Eviction) {
+    Model::new(cache(1, eviction), &[X])
+        .thread(&[add('a', 1), Reclaim])
+        .thread(&[Get('x')])
+        .must_see(Sight::KeyReclaimed)
+        .check(2);
+}
+
+/// The victim is retired before the new entry is published, and reported only after.
+fn a_victim_outlasts_its_postponed_callback(eviction: Eviction) {
+    Model::new(cache(1, eviction), &[X])
+        .thread(&[add('a', 1)])
+        .thread(&[Reclaim])
+        .must_see(Sight::KeyReclaimed)
+        .check(1);
+}
+
+fn two_adds_want_the_last_weight(eviction: Eviction) {
+    Model::new(cache(3, eviction).max_weight(4), &[X])
+        .thread(&[add('a', 2)])
+        .thread(&[add('b', 3)])
+        .check(1);
+}
+
+fn a_replacement_changes_its_weight(eviction: Eviction) {
+    for op in [Swap('a', 1), Swap('a', 3)] {
+        Model::new(cache(3, eviction).max_weight(4), &[X, add('a', 2)])
+            .thread(&[Swap('a', 4)])
+            .thread(&[op])
+            .check(1);
+    }
+}
+
+fn a_value_that_is_too_heavy_still_removes_the_old(eviction: Eviction) {
+    Model::new(cache(2, eviction).max_weight(4), &[X, add('a', 1)])
+        .thread(&[Swap('a', 9)])
+        .thread(&[Swap('a', 2)])
+        .check(1);
+}
+
+fn weight_is_free_the_instant_its_key_is_absent(eviction: Eviction) {
+    Model::new(cache(3, eviction).max_weight(4), &[X, add('a', 2)])
+        .thread(&[Remove('a')])
+        .thread(&[Peek('a'), add('b', 3)])
+        .check(1);
+}
+
+fn the_capacity_falls_to_zero_during_an_add(eviction: Eviction) {
+    an_add_races_the_fall_to(0, eviction);
+}
+
+fn the_capacity_falls_during_an_add(eviction: Eviction) {
+    an_add_races_the_fall_to(1, eviction);
+}
+
+fn an_add_races_the_fall_to(capacity: usize, eviction: Eviction) {
+    Model::new(cache(2, eviction), &[X])
+        .thread(&[SetCapacity(capacity)])
+        .thread(&[add('a', 1)])
+        .check(1);
+}
+
+fn the_capacity_rises_during_an_add(eviction: Eviction) {
+    Model::new(cache(2, eviction), &[X, SetCapacity(1)])
+        .thread(&[SetCapacity(2)])
+        .thread(&[add('a', 1)])
+        .check(1);
+}
+
+fn two_threads_set_the_capacity(eviction: Eviction) {
+    Model::new(cache(2, eviction), &[X])
+        .thread(&[SetCapacity(0)])
+        .thread(&[SetCapacity(2)])
+        .check(2);
+}

@@ -1,0 +1,197 @@
+//! De-duplicated loading: one load at a time, the hand-over, and writes that overtake a load.
+
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::AcqRel;
+use std::task::{Context, Poll, Waker};
+
+use loom::sync::atomic::AtomicU32;
+use loom_tests::{Callbacks, Key, Life::*, Op::*, Reply, Setup, Subject, Value, explore, race};
+use tierhash::Eviction;
+
+/// What stands behind the cache: a number that each access sees as it is.
+struct Source(AtomicU32);
+
+impl Source {
+    /// Adds to the number and gives the result.
+    fn add(&self, amount: u32) -> u32 {
+        self.0.fetch_add(amount, AcqRel) + amount
+    }
+}
+
+/// Races the roles with each starting first, on a cache with every callback. Their results, each
+/// with the value that was left for 'a', must be exactly those `expected`.
+fn check<T: Debug + Ord + Send + 'static, const THREADS: usize>(
+    name: &str,
+    preemptions: usize,
+    role: impl Fn(&Subject, &Source, usize) -> T + Copy + Send + Sync + 'static,
+    expected: impl IntoIterator<Item = ([T; THREADS], Option<u32>)>,
+) {
+    let run = move |first| {
+        let cache = Subject::new(Setup::cache(2, Eviction::Lru).callbacks(Callbacks::All));
+        let source = Arc::new(Source(AtomicU32::new(0)));
+        let results = race(&cache, THREADS, first, move |cache, number| {
+            role(cache, &source, number)
+        });
+        (results.try_into().unwrap(), cache.finish('a'))
+    };
+    let outcomes = (0..THREADS).flat_map(|first| explore(name, preemptions, move || run(first)));
+    assert_eq!(BTreeSet::from_iter(outcomes), BTreeSet::from_iter(expected));
+}
+
+fn load(cache: &Subject, key: char, loader: impl FnOnce() -> Option<u32>) -> Option<u32> {
+    let loader = || loader().map(Value::new).ok_or(());
+    let loaded = cache.cache().get_or_load(Key::new(key), loader);
+    loaded.ok().map(|value| value.number())
+}
+
+// In the first models a loader gives its number among the loads, so a second load shows as a 2.
+
+#[test]
+fn two_misses_cause_one_load() {
+    check(
+        "two misses",
+        3,
+        |cache, loads, _| load(cache, 'a', || Some(loads.add(1))),
+        [([Some(1); 2], Some(1))],
+    );
+}
+
+#[test]
+fn three_misses_cause_one_load() {
+    check(
+        "three misses",
+        2,
+        |cache, loads, _| load(cache, 'a', || Some(loads.add(1))),
+        [([Some(1); 3], Some(1))],
+    );
+}
+
+#[test]
+fn colliding_keys_do_not_share_a_load() {
+    check(
+        "colliding loads",
+        2,
+        |cache, _, role| load(cache, ['a', 'b'][role], || Some([1, 2][role])),
+        [([Some(1), Some(2)], Some(1))],
+    );
+}
+
+#[test]
+fn a_loader_that_fails_hands_over() {
+    check(
+        "the first load fails",
+        3,
+        |cache, loads, _| load(cache, 'a', || Some(loads.add(1)).filter(|&load| load > 1)),
+        [([None, Some(2)], Some(2)), ([Some(2), None], Some(2))],
+    );
+}
+
+#[test]
+fn one_of_two_waiters_takes_over() {
+    check(
+        "the first of three loads fails",
+        2,
+        |cache, loads, _| load(cache, 'a', || Some(loads.add(1)).filter(|&load| load > 1)),
+        [0, 1, 2].map(|failed| {
+            let results = [0, 1, 2].map(|role| (role != failed).then_some(2));
+            (results, Some(2))
+        }),
+    );
+}
+
+/// The future is dropped after one poll: as the loader, as a waiter, or having hit.
+#[test]
+fn a_load_that_is_cancelled_hands_over() {
+    let poll_once = |cache: &Subject| {
+        let never = std::future::pending::<Result<Value, ()>>();
+        let future = pin!(cache.cache().get_or_load_async(Key::new('a'), never));
+        match future.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(loaded) => Some(loaded.unwrap().number()),
+            Poll::Pending => None,
+        }
+    };
+    check(
+        "a cancelled load",
+        3,
+        move |cache, loads, role| match role {
+            0 => poll_once(cache),
+            _ => load(cache, 'a', || Some(loads.add(1))),
+        },
+        [([None, Some(1)], Some(1)), ([Some(1); 2], Some(1))],
+    );
+}
+
+// In the rest, a writer changes the source from 0 to 1 and then tells the cache. From the instant
+// that returns, the cache never gives 0, even if the load's node was already published.
+
+const STALE: Option<u32> = Some(0);
+const FRESH: Option<u32> = Some(1);
+
+/// Role 0 loads 'a'. Role 1 changes the source and then runs `write`.
+fn load_or_write(
+    write: fn(&Subject) -> Option<u32>,
+) -> impl Fn(&Subject, &Source, usize) -> Option<u32> + Copy {
+    move |cache, source, role| {
+        if role == 0 {
+            return load(cache, 'a', || Some(source.add(0)));
+        }
+        source.add(1);
+        write(cache)
+    }
+}
+
+fn peek(cache: &Subject) -> Option<u32> {
+    match cache.apply(Peek('a')) {
+        Reply::Found(value) => Some(value),
+        _ => None,
+    }
+}
+
+/// A fresh value may be stored after the removal, or be removed or overtaken by it.
+const AFTER_A_REMOVAL: [([Option<u32>; 2], Option<u32>); 4] = [
+    ([STALE, None], None),
+    ([FRESH, None], None),
+    ([FRESH, None], FRESH),
+    ([FRESH, FRESH], FRESH),
+];
+
+#[test]
+fn a_removal_overtakes_a_load() {
+    let write = |cache: &Subject| {
+        cache.apply(Remove('a'));
+        peek(cache)
+    };
+    check("remove", 3, load_or_write(write), AFTER_A_REMOVAL);
+}
+
+#[test]
+fn a_clear_overtakes_a_load() {
+    let write = |cache: &Subject| {
+        cache.cache().clear();
+        peek(cache)
+    };
+    check("clear", 2, load_or_write(write), AFTER_A_REMOVAL);
+}
+
+#[test]
+fn an_insert_overtakes_a_load() {
+    let write = |cache: &Subject| {
+        cache.apply(Insert('a', 9, Endless));
+        peek(cache)
+    };
+    let expected = [STALE, FRESH, Some(9)].map(|loaded| ([loaded, Some(9)], Some(9)));
+    check("insert", 2, load_or_write(write), expected);
+}
+
+#[test]
+fn a_caller_does_not_join_a_load_that_it_has_overtaken() {
+    let write = |cache: &Subject| {
+        cache.apply(Remove('a'));
+        load(cache, 'a', || FRESH)
+    };
+    let expected = [STALE, FRESH].map(|loaded| ([loaded, FRESH], FRESH));
+    check("remove, then load", 2, load_or_write(write), expected);
+}
