@@ -24,9 +24,11 @@ use crate::raw::{Entry, Guard, View};
 /// already. One that can never fit (it is heavier than the [weight
 /// bound](CacheBuilder::weigher), or the capacity is 0) is not stored and gets no callbacks.
 ///
-/// Writes in flight count against both bounds, and are never waited for. If they hold *all* the
-/// room, which takes about as many threads as the cache has entries, an `add` returns `false`, and
-/// any other write is evicted as soon as it is stored.
+/// Writes in flight count against both bounds, as do removals in flight against the weight, and
+/// none is ever waited for. If they hold *all* the
+/// room, which takes about as many threads as the cache has entries, a further write cannot be kept:
+/// an `add` returns `false`, and any other write is evicted as soon as it is stored, so a racing
+/// `upsert` or `get_or_insert_with` of the same key does not see it.
 ///
 /// # Examples
 ///
@@ -112,7 +114,8 @@ macro_rules! eviction_operations {
         }
 
         /// Lowers or raises the capacity, evicting as needed. It cannot be raised past the one
-        /// that the cache was built with: a larger figure means that one.
+        /// that the cache was built with: a larger figure means that one. Each write that races with
+        /// a lowering may evict one entry more than was needed.
         pub fn set_capacity(&self, capacity: usize) {
             self.core().set_capacity(capacity);
         }

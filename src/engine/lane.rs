@@ -42,6 +42,8 @@ pub(super) struct Lane {
     pub(super) sweeping: Tally,
     pub(super) resizing: Tally,
     pub(super) callback_depth: Tally,
+    /// How many of the postponed exit callbacks belong to enclosing drains.
+    pub(super) callback_floor: Tally,
     /// The weight of the entries removed since a grace period was last hastened.
     pub(super) retired_weight: Tally,
     pub(super) policy: eviction::Lane,

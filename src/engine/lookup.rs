@@ -39,9 +39,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         self.glance(hash)
     }
 
-    /// Whether the key has an entry, even an expired one. Runs no callback.
+    /// Whether the key has a live entry. Runs no callback, and so leaves an expired one in place.
     pub(crate) fn holds(&self, hash: KeyHash, key: &K) -> bool {
-        self.pin().scope().find(hash, key).is_some()
+        self.pin()
+            .scope()
+            .find(hash, key)
+            .is_some_and(|entry| !self.time.has_passed(entry.deadline()))
     }
 
     #[cold]

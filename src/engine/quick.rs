@@ -78,7 +78,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         if self.writes_simply() {
             if let Some(glance) = self.core.glance(hash) {
                 if let Some(old) = self.confirm(&glance, draft.key()) {
-                    match self.supplant(old, draft, Reserved::NOTHING, ttl, false) {
+                    match self.supplant(old, draft, Reserved::NOTHING, &mut None, ttl, false) {
                         Ok(_) => return Ok(Some(old.view())),
                         Err(returned) => draft = returned,
                     }

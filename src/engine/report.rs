@@ -46,15 +46,23 @@ impl<'g, K, V, S, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
     }
 
     fn drain(self) {
-        let depth = &self.lane().callback_depth;
-        if depth.get() >= DEEPEST {
+        let lane = self.lane();
+        if lane.callback_depth.get() >= DEEPEST {
             return;
         }
-        let (_depth, mut panic) = (Depth::add(depth, 1), FirstPanic::default());
-        while let Some((key, value, exit)) = self.scope.next_postponed() {
+        let (_depth, mut panic) = (Depth::add(&lane.callback_depth, 1), FirstPanic::default());
+        let floor = lane.callback_floor.get();
+        while let Some((key, value, exit)) = self.scope.next_postponed(floor as usize) {
+            // What is queued beside this callback is not for the operations inside it to run.
+            lane.callback_floor.set(self.scope.postponed_count() as u64);
             panic.catch(|| self.core.hooks.report_exit(key, value, exit));
         }
+        lane.callback_floor.set(floor);
         panic.resume();
+    }
+
+    pub(super) fn is_in_exit_callback(self) -> bool {
+        self.lane().callback_depth.get() > 0
     }
 
     /// Whether a cache's exit callbacks have to wait while it makes room.

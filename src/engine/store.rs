@@ -110,12 +110,16 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                         None => Err(unstored),
                     }
                 }
-                (Some(old), Rule::Overwrite) => self.try_replace(old, unstored, ttl, false),
+                (Some(old), Rule::Overwrite) => {
+                    self.try_replace(old, unstored, &mut berth, ttl, false)
+                }
                 // Computing the value may have taken the entry past its deadline.
                 (Some(old), Rule::Amend(_)) if self.core.time.has_passed(old.deadline()) => {
                     Err(unstored)
                 }
-                (Some(old), Rule::Amend(_)) => self.try_replace(old, unstored, ttl, true),
+                (Some(old), Rule::Amend(_)) => {
+                    self.try_replace(old, unstored, &mut berth, ttl, true)
+                }
                 (
                     None,
                     Rule::IfAbsent {
@@ -162,7 +166,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         drop(hush);
         let (reserved, mut berth) = match room {
             Ok(room) => room,
-            Err(why) => return self.without_room(why, unstored, ttl, rule),
+            Err(why) => {
+                *kept = None;
+                return self.without_room(why, unstored, ttl, rule);
+            }
         };
         let landing = if let Rule::IfAbsent { landing, .. } = *rule {
             landing
@@ -206,8 +213,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 if let Some(landing) = landing {
                     panic.catch(|| landing.finish());
                 }
+                if EVICTS {
+                    panic.catch(|| self.keep_to_limit());
+                }
                 self.announce(new, None, panic);
-                self.keep_to_limit();
                 Ok(new)
             }
             Publication::Lost(draft) => Err(draft),
@@ -247,6 +256,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self,
         old: Entry<'g, K, V>,
         unstored: Unstored<'g, K, V>,
+        berth: &mut Option<Berth<'g, K, V, S, EVICTS>>,
         ttl: Ttl,
         keep_deadline: bool,
     ) -> Attempt<'g, K, V> {
@@ -257,9 +267,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         let reserved = match reserved {
             Ok(reserved) => reserved,
             Err(NoRoom::KeyChanged) => return Err(unstored),
-            Err(why) => return self.displace(old, why, unstored, ttl),
+            Err(why) => {
+                *berth = None;
+                return self.displace(old, why, unstored, ttl);
+            }
         };
-        match self.supplant(old, unstored.draft, reserved, ttl, keep_deadline) {
+        match self.supplant(old, unstored.draft, reserved, berth, ttl, keep_deadline) {
             Ok(new) => Ok(Outcome::Stored {
                 new,
                 old: Some(old),
@@ -275,12 +288,15 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         old: Entry<'g, K, V>,
         draft: Draft<'g, K, V>,
         reserved: Reserved<'g, K, V>,
+        berth: &mut Option<Berth<'g, K, V, S, EVICTS>>,
         ttl: Ttl,
         keep_deadline: bool,
     ) -> Result<Entry<'g, K, V>, Draft<'g, K, V>> {
         let deadline = self.deadline_for(draft.id(), ttl, keep_deadline.then_some(old));
         reserved.label(draft.id());
         let new = old.replace(draft, deadline, self.announces())?;
+        // Room from an add that lost its race must not be held through the callbacks.
+        *berth = None;
         if let Some(weight) = reserved.spend() {
             self.release_weight(old.id(), weight);
         }
@@ -318,6 +334,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         ttl: Ttl,
         old: Option<Entry<'g, K, V>>,
     ) -> Outcome<'g, K, V> {
+        // A callback that writes would otherwise cause itself again for as long as they take.
+        if self.is_in_exit_callback() {
+            return self.not_kept(unstored, ttl, old);
+        }
         let new = unstored.draft.into_unstored(self.core.time.deadline(ttl));
         if old.is_none() {
             self.count(Event::Add, new.slot());

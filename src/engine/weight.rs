@@ -137,15 +137,14 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             return Err(NoRoom::NeverFits);
         }
         let amount = weight.saturating_sub(replacing.map_or(0, |old| scale.weight_of(old.id())));
-        let current = || {
-            writer
-                .and_then(|(hash, key)| self.scope.find(hash, key))
-                .map(Entry::id)
+        let key_changed = || match replacing {
+            Some(old) => old.reload().map(Entry::id) != Some(old.id()),
+            None => writer.is_some_and(|(hash, key)| self.scope.find(hash, key).is_some()),
         };
         // Each failure to shed is followed by another try, since a rival may have shed instead.
         let (mut none_expired, mut none_evictable) = (false, false);
         while amount > 0 && !scale.try_reserve(amount) {
-            if current() != replacing.map(Entry::id) {
+            if key_changed() {
                 return Err(NoRoom::KeyChanged);
             } else if none_evictable {
                 return Err(NoRoom::CrowdedOut);
@@ -170,9 +169,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         scale.release(weight.saturating_sub(inherited));
         let garbage = &self.lane().retired_weight;
         garbage.add(weight.into());
-        if garbage.get() > scale.bound / GARBAGE_SHARE {
+        if garbage.get() > scale.bound / GARBAGE_SHARE && self.scope.hasten() {
             garbage.set(0);
-            self.scope.hasten();
         }
     }
 }

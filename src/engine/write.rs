@@ -133,7 +133,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 draft,
             });
             let attempt = |old| {
-                let result = self.try_replace(old, unstored.take()?, Ttl::Default, true);
+                let result = self.try_replace(old, unstored.take()?, &mut None, Ttl::Default, true);
                 result.map_err(|returned| unstored = Some(returned)).ok()
             };
             match self.then_report(|| self.while_same(seen, attempt)) {

@@ -199,6 +199,10 @@ impl<'g, K, V> Entry<'g, K, V> {
     /// Removes the entry and frees its permit. `hash` is needed only outside the primary tier.
     #[inline(always)]
     pub(crate) fn end(self, exit: Exit, hash: Option<KeyHash>) -> Option<Departure<'g, K, V>> {
+        // User code may have ended it on this very thread, and an intent would count that twice.
+        if self.node.state.load() != self.state {
+            return None;
+        }
         let account = &self.scope.pin.local().account;
         account.intend(self.id);
         let departure = self.depart(self.state.ended(exit, Some(self.scope.seat())), hash)?;

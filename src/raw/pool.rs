@@ -43,6 +43,16 @@ pub(super) struct Grace {
     pub(super) ripe: Stack,
 }
 
+impl Grace {
+    /// About how many batches are in their grace period.
+    pub(super) fn backlog(&self) -> u64 {
+        // Relaxed: it only steers housekeeping.
+        self.begun
+            .load(Relaxed)
+            .saturating_sub(self.ended.load(Relaxed))
+    }
+}
+
 /// How many nodes a store of this capacity expects to need, removed ones included.
 pub(super) fn expected_nodes(capacity: usize) -> usize {
     capacity

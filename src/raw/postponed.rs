@@ -20,10 +20,14 @@ impl<K, V> Entry<'_, K, V> {
 }
 
 impl<'g, K, V> Scope<'g, K, V> {
-    /// The entry that this thread postponed first.
-    pub(crate) fn next_postponed(self) -> Option<(&'g K, &'g V, Exit)> {
+    pub(crate) fn postponed_count(self) -> usize {
+        self.pin.private().postponed.borrow().len()
+    }
+
+    /// The entry that this thread postponed first, leaving aside the first `skipped`.
+    pub(crate) fn next_postponed(self, skipped: usize) -> Option<(&'g K, &'g V, Exit)> {
         let mut queue = self.pin.private().postponed.borrow_mut();
-        let (id, state, exit) = queue.pop_front()?;
+        let (id, state, exit) = queue.remove(skipped)?;
         if queue.is_empty() {
             queue.shrink_to(KEPT_ROOM);
             // SAFETY: this undoes the `prolong` from when the queue ceased to be empty.

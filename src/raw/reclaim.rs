@@ -17,6 +17,8 @@ use crate::unwind::FirstPanic;
 
 /// Ripe batches recycled for each one sealed. More than one, so that a backlog drains.
 const RECYCLED_PER_SEAL: usize = 2;
+/// The backlog of batches from which none is sealed early.
+const MOST_HASTENED: u64 = 256;
 /// Rounds without progress after which `reclaim` concludes that a reader is in the way. A grace
 /// period takes two, and the rest allow for operations that were about to finish.
 const PATIENCE: u64 = if TINY { 3 } else { 16 };
@@ -91,8 +93,13 @@ impl<K, V> Scope<'_, K, V> {
     }
 
     /// Starts the grace period of what this thread has retired, without waiting for a full batch.
-    pub(crate) fn hasten(self) {
-        self.seal(&self.pin.local().retired);
+    /// `false` if a reader is holding so many back that another would only cost memory.
+    pub(crate) fn hasten(self) -> bool {
+        let useful = self.store.pool.grace.backlog() < MOST_HASTENED;
+        if useful {
+            self.seal(&self.pin.local().retired);
+        }
+        useful
     }
 
     #[cold]
@@ -100,8 +107,8 @@ impl<K, V> Scope<'_, K, V> {
         let Some(batch) = ring.drain() else { return };
         let (link, grace) = (Link::new(batch), Arc::clone(&self.store.pool.grace));
         // Relaxed: `reclaim` needs only the counts that it has otherwise synchronised with.
-        let begun = grace.begun.fetch_add(1, Ordering::Relaxed);
-        let backlog = begun.saturating_sub(grace.ended.load(Ordering::Relaxed));
+        grace.begun.fetch_add(1, Ordering::Relaxed);
+        let backlog = grace.backlog();
         if backlog > grace.longest_backlog.load(Ordering::Relaxed) {
             grace.longest_backlog.store(backlog, Ordering::Relaxed);
         }
@@ -161,8 +168,8 @@ impl<K, V> Store<K, V> {
         let begun = grace.begun.load(Ordering::Relaxed);
         // Acquire: pairs with the deferred function in `seal`.
         let mut ended = grace.ended.load(Ordering::Acquire);
-        let patience =
-            PATIENCE + grace.longest_backlog.load(Ordering::Relaxed) / BATCHES_PER_IDLE_ROUND;
+        let (longest, was_behind) = (grace.longest_backlog.load(Ordering::Relaxed), ended < begun);
+        let patience = PATIENCE + longest / BATCHES_PER_IDLE_ROUND;
         let mut idle_rounds = 0;
         while ended < begun && idle_rounds < patience {
             // The epoch moves at most one step for each new pin.
@@ -171,6 +178,13 @@ impl<K, V> Store<K, V> {
             idle_rounds = if ended == before { idle_rounds + 1 } else { 0 };
         }
         // Each batch holds a node, so this bound covers all that are ripe now.
-        self.pin().scope().recycle(self.awaiting_reclamation());
+        let batches = self.awaiting_reclamation();
+        if was_behind && ended >= begun {
+            // The collector is past its older garbage, and only these batches can leave more.
+            grace
+                .longest_backlog
+                .store(longest.min(batches as u64), Ordering::Relaxed);
+        }
+        self.pin().scope().recycle(batches);
     }
 }

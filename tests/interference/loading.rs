@@ -80,11 +80,13 @@ fn on_expired_may_reload_a_key_that_came_and_expired_after_the_miss() {
             let inner = Arc::clone(&map);
             trap::set(Site::OnExpired, 0, move || {
                 inner.insert_with_ttl(KEY, 0, Duration::ZERO).unwrap();
+                // It runs once the outer load has stored its value.
                 trap::set(Site::OnExpired, 0, move || {
-                    assert_eq!(inner.load(KEY, &|| Ok(2)), Ok(2));
+                    assert_eq!(inner.load(KEY, &|| Ok(2)), Ok(1));
                 });
             });
-            assert_eq!(load(&map), Ok(2));
+            assert_eq!(load(&map), Ok(1));
+            assert!(trap::clear());
         }
     });
 }

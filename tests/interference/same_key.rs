@@ -74,9 +74,27 @@ fn an_upsert_into_a_full_cache_loses_no_update() {
     });
 }
 
+/// The documented limit: a write cannot wait for room that another one in flight holds.
 #[test]
-fn an_upsert_loses_no_update_to_one_that_holds_all_the_room() {
-    must_end(|| two_upserts_both_count(1, &[Site::Clock]));
+fn an_upsert_is_evicted_at_once_by_one_that_holds_all_the_room() {
+    must_end(|| {
+        let increment = |map: &Map| map.upsert(KEY, &|n| n.unwrap_or(0) + 1).unwrap();
+        for setup in setups(1) {
+            let scene = Scene {
+                setup,
+                prepare: &fill,
+                call: &increment,
+                rival: &increment,
+            };
+            scene.play(&[Site::Clock], |map, first, second| {
+                let seen = (first + second, map.peek(KEY));
+                assert!(
+                    [(1 + 2, Some(2)), (1 + 1, Some(1))].contains(&seen),
+                    "{seen:?}"
+                );
+            });
+        }
+    });
 }
 
 #[test]
