@@ -208,9 +208,13 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             victim = Some(entry);
             Some(hash.bits())
         };
-        if !evictor.policy.evict(&self.lane().policy, |number| {
-            try_evict(Slot::from_number(number))
-        }) {
+        let foresee = |number| self.core.store.prefetch_slot(Slot::from_number(number));
+        if !evictor
+            .policy
+            .evict(&self.lane().policy, foresee, |number| {
+                try_evict(Slot::from_number(number))
+            })
+        {
             // Its search is bounded, and may have met only entries in flight.
             std::hint::cold_path();
             (0..FULL_SEARCHES)

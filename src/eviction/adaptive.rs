@@ -12,6 +12,7 @@ mod dial;
 mod history;
 mod occupancy;
 mod search;
+mod shortlist;
 mod tuning;
 mod usage;
 
@@ -22,6 +23,7 @@ use crate::sync::{AtomicU16, AtomicU64, Ordering::Relaxed, TINY, Tally};
 use dial::Dial;
 use history::History;
 use search::Search;
+use shortlist::Shortlist;
 use tuning::{Allowances, Evidence, Tuning};
 use usage::{Rank, TURN, Time, Usage};
 
@@ -36,6 +38,7 @@ const TICK_FRACTION: u32 = 32;
 #[derive(Default)]
 pub(crate) struct Lane {
     search: Search,
+    shortlist: Shortlist,
     evidence: Evidence,
     /// Since the last settlement.
     arrivals: Tally,
@@ -89,6 +92,12 @@ impl Adaptive {
     }
 
     #[inline]
+    pub(super) fn expect(&self, hash: u64, likely_slot: usize) {
+        self.dial.prefetch(likely_slot);
+        self.history.prefetch(hash);
+    }
+
+    #[inline]
     pub(super) fn admit(&self, slot: usize, hash: u64, lane: &Lane) {
         self.dial.prefetch(slot);
         let now = self.now();
@@ -126,24 +135,24 @@ impl Adaptive {
     pub(super) fn evict(
         &self,
         lane: &Lane,
+        foresee: impl Fn(usize),
         mut try_evict: impl FnMut(usize) -> Option<u64>,
     ) -> bool {
-        if lane.batch.get() == 0 {
-            self.settle(lane);
-        }
         for _ in 0..ATTEMPTS {
-            let now = self.now();
-            let (choice, effort) = lane.search.run(&self.dial, lane.allowances(), now);
-            lane.evidence.examined.add(effort);
-            let Some(slot) = choice else { return false };
-            let usage = self.dial.get(slot);
+            let Some((slot, usage)) = self.next_candidate(lane).or_else(|| {
+                self.fill_shortlist(lane);
+                lane.shortlist.slots().for_each(&foresee);
+                lane.shortlist.pop()
+            }) else {
+                return false;
+            };
             if let Some(hash) = try_evict(slot) {
                 lane.evidence.count_victim(usage.rank());
                 self.history.record(hash, usage, lane.search.chance());
                 return true;
             }
             // It is in the middle of a write, and must not be the next choice too.
-            self.dial.restamp(slot, usage, now);
+            self.dial.restamp(slot, usage, self.now());
         }
         false
     }
@@ -164,6 +173,27 @@ impl Adaptive {
     #[inline]
     fn now(&self) -> Time {
         Time(self.now.load(Relaxed))
+    }
+
+    /// The next on the shortlist that has not been used since it was chosen.
+    #[inline]
+    fn next_candidate(&self, lane: &Lane) -> Option<(usize, Usage)> {
+        std::iter::from_fn(|| lane.shortlist.pop())
+            .find(|&(slot, usage)| self.dial.get(slot) == usage)
+    }
+
+    fn fill_shortlist(&self, lane: &Lane) {
+        if lane.batch.get() == 0 {
+            self.settle(lane);
+        }
+        let now = self.now();
+        // In a small cache, choosing ahead would cost hits and save no time.
+        for _ in 0..(lane.batch.get() * shortlist::LENGTH as u64).div_ceil(LARGEST_BATCH) {
+            let (choice, effort) = lane.search.run(&self.dial, lane.allowances(), now);
+            lane.evidence.examined.add(effort);
+            let Some(slot) = choice else { return };
+            lane.shortlist.push(slot, self.dial.get(slot));
+        }
     }
 
     /// Adds the lane's counts to the ledger, and brings its view of the cache up to date.

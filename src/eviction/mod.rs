@@ -59,6 +59,14 @@ impl Policy {
         }
     }
 
+    /// Starts fetching what [`Policy::admit`] will need for this hash.
+    #[inline]
+    pub(crate) fn expect(&self, hash: u64, likely_slot: usize) {
+        if let Self::Adaptive(policy) = self {
+            policy.expect(hash, likely_slot);
+        }
+    }
+
     /// An entry is about to appear in `slot`, which the caller has claimed.
     #[inline]
     pub(crate) fn admit(&self, slot: usize, hash: u64, lane: &Lane) {
@@ -87,11 +95,17 @@ impl Policy {
     }
 
     /// Offers victims until `try_evict` gives the hash of one that it evicted and vacated. The
-    /// search is bounded, and `false` says that it failed.
+    /// search is bounded, and `false` says that it failed. `foresee` hears of likely victims
+    /// in advance.
     #[inline]
-    pub(crate) fn evict(&self, lane: &Lane, try_evict: impl FnMut(usize) -> Option<u64>) -> bool {
+    pub(crate) fn evict(
+        &self,
+        lane: &Lane,
+        foresee: impl Fn(usize),
+        try_evict: impl FnMut(usize) -> Option<u64>,
+    ) -> bool {
         match self {
-            Self::Adaptive(policy) => policy.evict(lane, try_evict),
+            Self::Adaptive(policy) => policy.evict(lane, foresee, try_evict),
             Self::Lru(policy) => policy.evict(try_evict),
         }
     }

@@ -217,6 +217,12 @@ impl Geometry {
         scale(hash.0, self.primary)
     }
 
+    /// The first slot of the key's home bucket.
+    #[inline]
+    pub(crate) fn home_slot(&self, hash: KeyHash) -> Slot {
+        Slot::new(self.home(hash), 0)
+    }
+
     #[inline]
     pub(super) fn secondary(&self, hash: KeyHash) -> [u32; 2] {
         let bits = fold(hash.0, 0xa076_1d64_78bd_642f);

@@ -117,8 +117,9 @@ impl<K, V> Store<K, V> {
         }
     }
 
+    /// Starts fetching the node in a slot.
     #[inline(always)]
-    fn prefetch_slot(&self, slot: Slot) {
+    pub(crate) fn prefetch_slot(&self, slot: Slot) {
         if let Some(id) = self.index.node(slot) {
             self.pool.prefetch(id);
         }
