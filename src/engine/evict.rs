@@ -63,17 +63,23 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let Some(evictor) = self.evictor() else {
             return;
         };
-        evictor
-            .limit
-            .store(capacity.min(self.built_capacity), SeqCst);
-        // A panic must not leave it over its limit, unless the panics allow no progress at all.
+        let limit = capacity.min(self.built_capacity);
+        evictor.limit.store(limit, SeqCst);
+        // A panic must not leave it over its limit.
         let (mut panic, mut stuck_at) = (FirstPanic::default(), None);
         loop {
             // One pin for each step lets the victims be recycled on the way.
             match panic.catch(|| self.op::<true>(self.pin().scope()).approach_limit(evictor)) {
                 Some(true) => {}
                 Some(false) => break,
-                None if stuck_at.replace(evictor.withheld()) == Some(evictor.withheld()) => break,
+                None if stuck_at.replace(evictor.withheld()) == Some(evictor.withheld()) => {
+                    // The panics allow no progress, so settle for the capacity that was reached.
+                    let reached = self.built_capacity - evictor.withheld();
+                    let _ = evictor
+                        .limit
+                        .compare_exchange(limit, reached, SeqCst, SeqCst);
+                    break;
+                }
                 None => {}
             }
         }

@@ -14,6 +14,7 @@ use crate::error::Full;
 use crate::hooks::Verdict;
 use crate::raw::{Draft, Entry, KeyHash, View};
 use crate::ttl::Ttl;
+use crate::unwind::discarding;
 
 struct HushedLanding<'g, L> {
     load: L,
@@ -46,7 +47,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             judged: judge.is_some(),
             landing: None,
         };
-        let outcome = self.store(hash, draft, berth, found, ttl, rule)?;
+        let outcome = match self.store(hash, draft, berth, found, ttl, rule) {
+            Ok(outcome) => outcome,
+            Err(full) => return Err(discarding(judge, full)),
+        };
         if let Outcome::Present(present) = outcome {
             self.used(present, Event::Duplicate, judge);
         }
@@ -102,16 +106,15 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self.core.overtake_load::<EVICTS>(hash);
         let found = self.find(hash, &key);
         let draft = self.draft(key, compute(found.map(Entry::value)))?;
-        Ok(self
-            .store(
-                hash,
-                draft,
-                None,
-                found,
-                Ttl::Default,
-                Rule::Amend(&mut compute),
-            )?
-            .current())
+        let outcome = self.store(
+            hash,
+            draft,
+            None,
+            found,
+            Ttl::Default,
+            Rule::Amend(&mut compute),
+        );
+        discarding(compute, outcome).map(|outcome| outcome.current())
     }
 
     /// Not a `store`, because it has no key of its own to add.

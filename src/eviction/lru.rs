@@ -58,6 +58,7 @@ impl Lru {
     }
 
     pub(super) fn evict(&self, mut try_evict: impl FnMut(usize) -> Option<u64>) -> bool {
+        let mut refused = None;
         for round in 0..2 * PATIENCE {
             let least = self.oldest.least();
             if least == UNBOUNDED {
@@ -68,6 +69,10 @@ impl Lru {
                 Some((stamp, slot)) if stamp <= least || round >= PATIENCE => {
                     if try_evict(slot).is_some() {
                         return true;
+                    }
+                    if refused.replace(slot) == Some(slot) {
+                        // It is the oldest although it was just used, so it is alone.
+                        return false;
                     }
                     // It is in the middle of a write, which is a use.
                     self.touch(slot);
