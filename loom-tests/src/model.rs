@@ -17,6 +17,7 @@ pub struct Model {
     given: Vec<Op>,
     threads: Vec<Vec<Op>>,
     sights: BTreeSet<Sight>,
+    symmetric: bool,
 }
 
 impl Model {
@@ -27,6 +28,7 @@ impl Model {
             given: given.to_vec(),
             threads: Vec::new(),
             sights: BTreeSet::new(),
+            symmetric: false,
         }
     }
 
@@ -41,12 +43,23 @@ impl Model {
         self
     }
 
+    /// For threads that differ only in their values: it is enough that one of them starts first.
+    pub fn symmetric(mut self) -> Self {
+        self.symmetric = true;
+        self
+    }
+
     /// Explores every schedule with at most this many preemptions, with each thread starting first.
     pub fn check(self, preemptions: usize) {
         let spec = Spec::new(self.setup, &self.given, &self.threads);
         let legal = spec.legal_outcomes();
         let (mut outcomes, mut sights) = (BTreeSet::new(), BTreeSet::new());
-        for first in 0..self.threads.len() {
+        let starters = if self.symmetric {
+            1
+        } else {
+            self.threads.len()
+        };
+        for first in 0..starters {
             let name = format!("{self:?}, bound {preemptions}, thread {first} first");
             let model = Arc::new(self.clone());
             for (outcome, seen) in explore(&name, preemptions, move || model.run(first)) {

@@ -15,6 +15,7 @@ fn two_adds_of_one_key_in_each_tier() {
         Model::new(Setup::table(4), &UPPER_TIERS[..taken])
             .thread(&[add('a', 1)])
             .thread(&[add('a', 2)])
+            .symmetric()
             .check(2);
     }
 }
@@ -24,6 +25,7 @@ fn the_loser_of_two_adds_reads_the_winner() {
     Model::new(Setup::table(BATCHING), &[])
         .thread(&[add('a', 1), Peek('a')])
         .thread(&[add('a', 2), Peek('a')])
+        .symmetric()
         .must_see(Sight::AddAborted)
         .check(3);
 }
@@ -34,8 +36,9 @@ fn three_adds_of_one_key() {
         .thread(&[add('a', 1)])
         .thread(&[add('a', 2)])
         .thread(&[add('a', 3)])
+        .symmetric()
         .must_see(Sight::AddAborted)
-        .check(1);
+        .check(2);
 }
 
 /// "Search, then take the first empty slot" stores the key twice here.

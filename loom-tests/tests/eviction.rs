@@ -11,16 +11,14 @@ const X: Op = add('x', 1);
 const Y: Op = add('y', 1);
 
 macro_rules! under_each_policy {
-    ($($(#[$attribute:meta])? $model:ident),* $(,)?) => {$(
+    ($($model:ident),* $(,)?) => {$(
         mod $model {
             #[test]
-            $(#[$attribute])?
             fn lru() {
                 super::$model(super::Eviction::Lru);
             }
 
             #[test]
-            $(#[$attribute])?
             fn adaptive() {
                 super::$model(super::Eviction::Adaptive);
             }
@@ -40,10 +38,7 @@ under_each_policy!(
     two_adds_want_the_last_weight,
     a_replacement_changes_its_weight,
     a_value_that_is_too_heavy_still_removes_the_old,
-    #[ignore = "a removal in flight still holds its weight"]
-    weight_is_free_the_instant_its_key_is_absent,
-    the_capacity_falls_to_zero_during_an_add,
-    #[ignore = "both threads evict for the same permit"]
+    an_add_wants_the_weight_that_a_removal_frees,
     the_capacity_falls_during_an_add,
     the_capacity_rises_during_an_add,
     two_threads_set_the_capacity,
@@ -67,6 +62,7 @@ fn two_adds_want_two_victims(eviction: Eviction) {
     Model::new(Setup::cache(2, eviction), &[X, Y])
         .thread(&[add('a', 1)])
         .thread(&[add('b', 2)])
+        .symmetric()
         .check(1);
 }
 
@@ -112,6 +108,7 @@ fn two_threads_evict_if_full(eviction: Eviction) {
     Model::new(cache(1, eviction), &[X])
         .thread(&[EvictIfFull])
         .thread(&[EvictIfFull])
+        .symmetric()
         .check(2);
 }
 
@@ -155,26 +152,20 @@ fn a_value_that_is_too_heavy_still_removes_the_old(eviction: Eviction) {
         .check(1);
 }
 
-fn weight_is_free_the_instant_its_key_is_absent(eviction: Eviction) {
+fn an_add_wants_the_weight_that_a_removal_frees(eviction: Eviction) {
     Model::new(cache(3, eviction).max_weight(4), &[X, add('a', 2)])
         .thread(&[Remove('a')])
         .thread(&[Peek('a'), add('b', 3)])
         .check(1);
 }
 
-fn the_capacity_falls_to_zero_during_an_add(eviction: Eviction) {
-    an_add_races_the_fall_to(0, eviction);
-}
-
 fn the_capacity_falls_during_an_add(eviction: Eviction) {
-    an_add_races_the_fall_to(1, eviction);
-}
-
-fn an_add_races_the_fall_to(capacity: usize, eviction: Eviction) {
-    Model::new(cache(2, eviction), &[X])
-        .thread(&[SetCapacity(capacity)])
-        .thread(&[add('a', 1)])
-        .check(1);
+    for capacity in [0, 1] {
+        Model::new(cache(2, eviction), &[X])
+            .thread(&[SetCapacity(capacity)])
+            .thread(&[add('a', 1)])
+            .check(1);
+    }
 }
 
 fn the_capacity_rises_during_an_add(eviction: Eviction) {

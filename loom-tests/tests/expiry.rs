@@ -16,7 +16,7 @@ fn a_refresh_an_expiry_and_a_replacement() {
         .thread(&[Get('a')])
         .thread(&[Tick, Peek('a')])
         .thread(&[Update('a', 2)])
-        .check(1);
+        .check(2);
 }
 
 /// The purge raises the hint for the group of slots in which the write lowers it.

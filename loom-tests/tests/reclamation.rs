@@ -66,6 +66,18 @@ fn two_threads_empty_the_halves_of_a_key_holder() {
         .check(2);
 }
 
+/// The first two removals fill a batch, which is ripe when the race begins.
+#[test]
+fn a_batch_ripens_while_an_add_takes_another() {
+    let adds = ['x', 'y', 'z'].map(|key| Add(key, 1, Endless));
+    let given = [adds, ['x', 'y', 'z'].map(Remove)].concat();
+    Model::new(Setup::table(BATCHING), &given)
+        .thread(&[Reclaim])
+        .thread(&[A])
+        .must_see(KeyReclaimed)
+        .check(2);
+}
+
 #[test]
 fn an_update_that_loses_does_not_drop_the_key_it_borrowed() {
     Model::new(Setup::table(2), &[A])

@@ -1,12 +1,10 @@
 //! Small numbers for threads. A number is reused once its thread has gone, and with it whatever
 //! each table keeps under that number, so threads that come and go leave nothing behind.
 
-use std::cell::Cell;
-
 use crossbeam_utils::CachePadded;
 
 use super::list::List;
-use crate::sync::{AtomicBool, Ordering, thread_local};
+use crate::sync::{AtomicBool, Cell, Ordering, thread_local};
 
 type Seats = List<CachePadded<Seat>>;
 

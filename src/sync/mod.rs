@@ -13,7 +13,10 @@ pub(crate) use native::Ordering;
 mod model;
 #[cfg(crossbeam_loom)]
 pub(crate) use {
-    loom::{cell::UnsafeCell, thread_local},
+    loom::{
+        cell::{Cell, UnsafeCell},
+        thread_local,
+    },
     model::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize},
 };
 
@@ -30,6 +33,8 @@ pub(crate) use {
 
 #[cfg(not(crossbeam_loom))]
 mod cell;
+#[cfg(not(crossbeam_loom))]
+pub(crate) use std::cell::Cell;
 #[cfg(not(any(crossbeam_loom, tierhash_checks)))]
 pub(crate) use {
     cell::UnsafeCell,

@@ -45,6 +45,10 @@ impl Map {
         }
     }
 
+    pub(super) fn capacity(&self) -> usize {
+        self.bounds.entries
+    }
+
     pub(super) fn used(&self) -> Room {
         Room {
             entries: self.entries.len(),

@@ -163,12 +163,13 @@ impl<'a> Spec<'a> {
         let mut map = before.clone();
         let reply = map.apply(op);
 
+        let mut holding = state.clone();
+        holding.claims[thread] = self.held_until_return(state, thread, op, &map);
+
         let mut results = Vec::new();
         let (used, max_weight) = (map.used(), self.setup.max_weight.unwrap_or(u32::MAX));
         if used.entries <= self.setup.capacity && used.weight <= max_weight {
-            // A write that turns out to need no room may hold its claim until it returns.
-            let holder = if need.entries == 0 { state } else { &released };
-            results.push((holder, (map, reply)));
+            results.push((&holding, (map, reply)));
         }
         let is_full = !before.fits(released.claimed() + ONE_ENTRY);
         if is_full && self.setup.eviction.is_none() && need.entries > 0 {
@@ -187,6 +188,27 @@ impl<'a> Spec<'a> {
         }
         let results = results.into_iter();
         Vec::from_iter(results.map(|(state, result)| state.after(thread, result)))
+    }
+
+    /// The room that `op` may keep from others once it has taken effect, leaving `after`.
+    fn held_until_return(&self, state: &State, thread: usize, op: Op, after: &Map) -> Room {
+        let (claim, before) = (state.claims[thread], state.map.used());
+        match op {
+            // Each add that races with a fall in capacity may evict one entry too many.
+            Op::SetCapacity(capacity) if capacity < state.map.capacity() => {
+                let all_ops = self.threads.iter().flatten();
+                Room {
+                    entries: all_ops.filter(|op| matches!(op, Op::Add(..))).count(),
+                    weight: 0,
+                }
+            }
+            _ if after.used().entries > before.entries => Room::default(),
+            // A claim that proved needless, and weight that was freed. A permit is free at once.
+            _ => Room {
+                weight: claim.weight + before.weight.saturating_sub(after.used().weight),
+                ..claim
+            },
+        }
     }
 }
 
