@@ -59,6 +59,8 @@ mod cache;
 #[cfg(tierhash_checks)]
 pub mod checks;
 mod clock;
+#[cfg(doctest)]
+mod compile_fail;
 mod engine;
 mod entry_ref;
 mod error;

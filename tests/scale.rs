@@ -11,19 +11,23 @@ use tierhash::{BuildError, Cache, Eviction, FullReason, MAX_CAPACITY, Table};
 
 const MB: u64 = 1_000_000;
 
-fn resident_bytes() -> u64 {
+fn process_status(name: &str) -> u64 {
     let status = fs::read_to_string("/proc/self/status").unwrap();
     let field = status
         .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))
+        .find_map(|line| line.strip_prefix(name))
         .unwrap();
-    field.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+    field.trim_end_matches("kB").trim().parse().unwrap()
+}
+
+fn resident_bytes() -> u64 {
+    process_status("VmRSS:") * 1024
 }
 
 #[test]
-fn building_touches_almost_no_memory() {
+fn building_touches_almost_no_memory_and_starts_no_thread() {
     const CAPACITY: usize = 20_000_000;
-    let before = resident_bytes();
+    let (before, threads) = (resident_bytes(), process_status("Threads:"));
     let table = Table::<u64, u64>::builder(CAPACITY)
         .max_lifetime(Duration::MAX)
         .build();
@@ -37,6 +41,12 @@ fn building_touches_almost_no_memory() {
     // Of 2,600 MB. The allowance is for an allocator's headers landing in huge pages.
     let touched = resident_bytes().saturating_sub(before);
     assert!(touched < 64 * MB, "{touched} bytes");
+
+    caches[0]
+        .as_ref()
+        .unwrap()
+        .insert_with_ttl(1, 1, Duration::from_secs(1));
+    assert_eq!(process_status("Threads:"), threads);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tierhash::{Cause, Clock, ManualClock, Table, Ttl, Verdict};
 
+use crate::rig::trap::{self, Site};
 use crate::rig::{Event, Map, Setup, secs};
 
 const NANO: Duration = Duration::from_nanos(1);
@@ -378,5 +379,22 @@ fn a_clock_may_read_anything() {
             [false, true, true],
             "{now:?}"
         );
+    }
+}
+
+#[test]
+fn the_clock_is_not_read_for_entries_that_never_expire() {
+    for (name, finds) in probes() {
+        for map in (Setup {
+            default_ttl: None,
+            ..IDLE
+        })
+        .each_with_and_without_callbacks()
+        {
+            trap::set(Site::Clock, 0, || ());
+            map.put(1, 1);
+            assert!(finds(&map));
+            assert!(!trap::clear(), "{name}");
+        }
     }
 }

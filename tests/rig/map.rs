@@ -1,10 +1,8 @@
 //! The operations, in plain numbers.
 
-use std::ops::Range;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::Duration;
-use std::{mem, thread};
 
 use tierhash::{Cache, FullReason, Stats, Table, Ttl, Verdict};
 
@@ -21,7 +19,7 @@ pub(super) enum Inner {
 }
 
 #[derive(Default)]
-pub(super) struct Audit(Arc<Ledger>);
+pub(super) struct Audit(pub(super) Arc<Ledger>);
 
 impl Drop for Audit {
     fn drop(&mut self) {
@@ -74,10 +72,25 @@ macro_rules! refusable {
     };
 }
 
-/// Passes on what a test's closure returned, by way of the trap.
-fn closure<T>(result: T) -> T {
-    visit(Site::Closure);
-    result
+/// Owned by each closure that the library is given, so that its calls and its drop are sites.
+struct Capture;
+
+impl Capture {
+    fn returns<T>(&self, result: T) -> T {
+        visit(Site::Closure);
+        result
+    }
+
+    /// For a closure that goes on to make a [`Value`], which Rust would leak if the drop panicked.
+    fn ends<T>(self, result: T) -> T {
+        self.returns(result)
+    }
+}
+
+impl Drop for Capture {
+    fn drop(&mut self) {
+        visit(Site::DropClosure);
+    }
 }
 
 impl Map {
@@ -108,7 +121,8 @@ impl Map {
         ttl: Ttl,
         on_hit: &dyn Fn(u64) -> Verdict,
     ) -> Written<bool> {
-        let on_hit = |_: &Key, met: &Value| closure(on_hit(met.number()));
+        let capture = Capture;
+        let on_hit = move |_: &Key, met: &Value| capture.returns(on_hit(met.number()));
         refusable!(
             self,
             |it| it.add_or(self.key(k), self.value(v), ttl, on_hit),
@@ -134,12 +148,15 @@ impl Map {
     }
 
     pub fn upsert(&self, k: u64, compute: &dyn Fn(Option<u64>) -> u64) -> Written<u64> {
-        let compute = |old: Option<&Value>| self.value(closure(compute(old.map(Value::number))));
+        let capture = Capture;
+        let compute =
+            move |old: Option<&Value>| self.value(capture.returns(compute(old.map(Value::number))));
         refusable!(self, |it| it.upsert(self.key(k), compute), |v| v.number())
     }
 
     pub fn get_or_insert_with(&self, k: u64, compute: &dyn Fn() -> u64) -> Written<u64> {
-        let compute = || self.value(closure(compute()));
+        let capture = Capture;
+        let compute = move || self.value(capture.ends(compute()));
         refusable!(
             self,
             |it| it.get_or_insert_with(self.key(k), compute),
@@ -148,7 +165,8 @@ impl Map {
     }
 
     pub fn update(&self, k: u64, compute: &dyn Fn(u64) -> u64) -> Option<u64> {
-        let compute = |old: &Value| self.value(closure(compute(old.number())));
+        let capture = Capture;
+        let compute = move |old: &Value| self.value(capture.returns(compute(old.number())));
         call!(self, |it| it.update(&Id(k), compute).map(|v| v.number()))
     }
 
@@ -161,15 +179,17 @@ impl Map {
     }
 
     pub fn get_and(&self, k: u64, on_get: &dyn Fn(u64) -> Verdict) -> bool {
-        let on_get = |_: &Key, found: &Value| closure(on_get(found.number()));
+        let capture = Capture;
+        let on_get = move |_: &Key, found: &Value| capture.returns(on_get(found.number()));
         call!(self, |it| it.get_and(&Id(k), on_get))
     }
 
     pub fn get_many(&self, keys: &[u64]) -> Vec<Option<u64>> {
         let (keys, mut found): (Vec<_>, _) = (keys.iter().copied().map(Id).collect(), Vec::new());
-        let visitor = |index: usize, value: Option<&Value>| {
-            assert_eq!(index, found.len());
-            found.push(closure(value.map(Value::number)));
+        let (capture, answers) = (Capture, &mut found);
+        let visitor = move |index: usize, value: Option<&Value>| {
+            assert_eq!(index, answers.len());
+            answers.push(capture.returns(value.map(Value::number)));
         };
         call!(self, |it| it.get_many(&keys, visitor));
         found
@@ -196,7 +216,8 @@ impl Map {
     }
 
     pub fn remove_if(&self, k: u64, condition: &dyn Fn(u64) -> bool) -> Option<u64> {
-        let condition = |_: &Key, v: &Value| closure(condition(v.number()));
+        let capture = Capture;
+        let condition = move |_: &Key, v: &Value| capture.returns(condition(v.number()));
         call!(self, |it| it
             .remove_if(&Id(k), condition)
             .map(|v| v.number()))
@@ -207,7 +228,8 @@ impl Map {
     }
 
     pub fn retain(&self, keep: &dyn Fn(u64, u64) -> bool) {
-        let keep = |k: &Key, v: &Value| closure(keep(k.id(), v.number()));
+        let capture = Capture;
+        let keep = move |k: &Key, v: &Value| capture.returns(keep(k.id(), v.number()));
         call!(self, |it| it.retain(keep));
     }
 
@@ -307,7 +329,8 @@ impl Map {
     }
 
     pub fn load(&self, k: u64, loader: &dyn Fn() -> Result<u64, u64>) -> Result<u64, u64> {
-        let loader = || closure(loader()).map(|v| self.value(v));
+        let capture = Capture;
+        let loader = move || capture.ends(loader()).map(|v| self.value(v));
         self.cache()
             .get_or_load(self.key(k), loader)
             .map(|v| v.number())
@@ -318,119 +341,9 @@ impl Map {
         k: u64,
         loader: impl Future<Output = Result<u64, u64>>,
     ) -> Result<u64, u64> {
-        let loader = async { closure(loader.await).map(|v| self.value(v)) };
+        let capture = Capture;
+        let loader = async move { capture.ends(loader.await).map(|v| self.value(v)) };
         let loaded = self.cache().get_or_load_async(self.key(k), loader).await;
         loaded.map(|v| v.number())
-    }
-}
-
-/// Conveniences for tests.
-impl Map {
-    pub fn is_cache(&self) -> bool {
-        self.kind != Kind::Table
-    }
-
-    pub fn set_time(&self, since_start: Duration) {
-        self.clock.0.store(since_start.as_nanos() as u64, SeqCst);
-    }
-
-    pub fn advance(&self, by: Duration) {
-        self.clock.0.fetch_add(by.as_nanos() as u64, SeqCst);
-    }
-
-    #[track_caller]
-    pub fn put(&self, k: u64, v: u64) {
-        assert_eq!(self.insert(k, v), Ok(()));
-    }
-
-    /// Adds absent keys, each with itself as the value.
-    #[track_caller]
-    pub fn fill(&self, keys: Range<u64>) {
-        for k in keys {
-            assert_eq!(self.add(k, k), Ok(true), "key {k}");
-        }
-    }
-
-    /// What iteration gives, sorted.
-    pub fn entries(&self) -> Vec<(u64, u64)> {
-        let mut entries = Vec::new();
-        self.for_each(&mut |k, v| entries.push((k, v)));
-        entries.sort_unstable();
-        entries
-    }
-
-    /// The callbacks since the last call.
-    pub fn events(&self) -> Vec<Event> {
-        mem::take(&mut self.log.lock().unwrap())
-    }
-
-    /// The callbacks that come with the table's drop.
-    pub fn last_events(self) -> Vec<Event> {
-        self.events();
-        let log = Arc::clone(&self.log);
-        drop(self);
-        mem::take(&mut log.lock().unwrap())
-    }
-
-    pub fn ledger(&self) -> Arc<Ledger> {
-        Arc::clone(&self.audit.0)
-    }
-
-    pub fn live_values(&self) -> u64 {
-        self.audit.0.live_values.load(Relaxed)
-    }
-
-    /// Checks that the counts agree with the contents, and that the capacity is still exact.
-    /// Nothing else may be using the map, which is left full of new keys.
-    #[track_caller]
-    pub fn assert_healthy(&self) {
-        const NEW: u64 = 1 << 40;
-        self.purge_expired();
-        let entries = self.entries();
-        assert!(
-            entries.is_sorted_by(|a, b| a.0 < b.0),
-            "a key is there twice: {entries:?}"
-        );
-        assert_eq!(self.len(), entries.len() as u64, "len");
-        assert!(entries.iter().all(|&(k, v)| self.peek(k) == Some(v)));
-        if self.is_cache() && self.setup.max_weight.is_some() {
-            assert_eq!(
-                self.weight(),
-                entries.iter().map(|entry| entry.1).sum(),
-                "weight"
-            );
-        }
-
-        self.clear();
-        self.reclaim();
-        let stats = self.stats();
-        assert_eq!(
-            (self.len(), self.live_values()),
-            (0, 0),
-            "entries and values after clear"
-        );
-        assert_eq!(
-            (stats.nodes_in_use, stats.nodes_awaiting_reclamation),
-            (0, 0),
-            "{stats}"
-        );
-
-        let capacity = self.setup.capacity;
-        if self.is_cache() {
-            self.set_capacity(capacity);
-        }
-        (NEW..NEW + capacity).for_each(|k| assert_eq!(self.add(k, 0), Ok(true), "refill"));
-        assert_eq!(
-            self.entries().len() as u64,
-            capacity,
-            "entries after the refill"
-        );
-        let one_more = if self.is_cache() {
-            Ok(true)
-        } else {
-            Err(FullReason::AtCapacity)
-        };
-        assert_eq!(self.add(NEW + capacity, 0), one_more);
-        assert_eq!(self.len(), capacity);
     }
 }

@@ -10,6 +10,7 @@
 )]
 
 mod hashing;
+mod inspect;
 mod ledger;
 mod map;
 mod setup;

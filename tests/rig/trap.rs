@@ -10,6 +10,7 @@ pub enum Site {
     Clone,
     DropKey,
     DropValue,
+    DropClosure,
     Clock,
     Weigher,
     Closure,
@@ -21,12 +22,13 @@ pub enum Site {
 }
 
 impl Site {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Hash,
         Self::Eq,
         Self::Clone,
         Self::DropKey,
         Self::DropValue,
+        Self::DropClosure,
         Self::Clock,
         Self::Weigher,
         Self::Closure,

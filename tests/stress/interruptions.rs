@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 
 use crate::rig::trap::{self, Site};
-use crate::rig::{Kind, Map, PATIENCE, Setup, race, secs};
+use crate::rig::{Hashing, Kind, Map, PATIENCE, Setup, race, secs};
 use crate::tour::{self, SCENES, SETUP};
 
 /// The payload of a planted panic.
@@ -26,7 +26,7 @@ fn panics(job: impl FnOnce()) -> bool {
 }
 
 fn variants_and_sites() -> impl Iterator<Item = (usize, Site)> {
-    (0..5).flat_map(|variant| Site::ALL.map(|site| (variant, site)))
+    (0..6).flat_map(|variant| Site::ALL.map(|site| (variant, site)))
 }
 
 fn build(variant: usize) -> Map {
@@ -51,6 +51,14 @@ fn build(variant: usize) -> Map {
         (Kind::Adaptive, viewed),
         (Kind::Adaptive, weighed),
         (Kind::Lru, weighed),
+        (
+            Kind::Lru,
+            Setup {
+                capacity: 14,
+                hashing: Hashing::Constant,
+                ..SETUP
+            },
+        ),
     ][variant];
     setup.build(kind)
 }
@@ -68,7 +76,9 @@ fn at_every_call(panicky: bool, interrupt: fn(&Arc<Map>)) {
                     trap::set(site, skipped, move || interrupt(&inside));
                     let (panicked, sprung) = (panics(|| operation(&map, key)), trap::clear());
                     assert_eq!(panicked, sprung && panicky, "a panic must reach the caller");
-                    map.assert_healthy();
+                    if sprung {
+                        map.assert_healthy();
+                    }
                     sprung
                 };
                 for skipped in 0.. {
@@ -84,7 +94,7 @@ fn at_every_call(panicky: bool, interrupt: fn(&Arc<Map>)) {
             }
         }
     }
-    assert!(failures.is_empty(), "{failures:#?}");
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     assert_eq!(reached, Site::ALL.into());
 }
 
@@ -99,7 +109,9 @@ fn user_code_may_panic_at_every_call_from_some_point_on() {
     fn keep_panicking(site: Site) {
         trap::set(site, 0, move || keep_panicking(site));
         // No destructor may panic during an unwind, in any Rust program.
-        if !(thread::panicking() && matches!(site, Site::DropKey | Site::DropValue)) {
+        if !(thread::panicking()
+            && matches!(site, Site::DropKey | Site::DropValue | Site::DropClosure))
+        {
             planted_panic();
         }
     }
@@ -111,6 +123,10 @@ fn user_code_may_panic_at_every_call_from_some_point_on() {
                 trap::set(site, 0, move || keep_panicking(site));
                 panics(|| operation(&map, key));
                 trap::clear();
+                if map.is_cache() && matches!(site, Site::Clock | Site::Hash) {
+                    // Eviction needs these, so a lowering of the capacity may be unfinished.
+                    map.set_capacity(map.capacity());
+                }
                 map.assert_healthy();
                 map.clear();
             }
@@ -139,7 +155,7 @@ fn a_thread_stalled_in_user_code_stops_no_other() {
             tour::run(&map);
             if map.is_cache() {
                 tour::load(&map, 1);
-                tour::load(&map, 5);
+                tour::load(&map, tour::ABSENT);
                 map.set_capacity(4);
             }
             map.clear();

@@ -13,6 +13,9 @@ pub const SETUP: Setup = Setup {
     ..Setup::new(4)
 };
 
+/// A key that no scene has.
+pub const ABSENT: u64 = 15;
+
 /// Each is given a key. They store only values that are a multiple of ten more than the key.
 pub const OPERATIONS: [fn(&Map, u64); 20] = [
     |map, k| _ = map.add(k, k),
@@ -83,7 +86,7 @@ pub fn operations(map: &Map) -> impl Iterator<Item = fn(&Map, u64)> + use<> {
 pub const SCENES: [fn(&Map) -> u64; 6] = [
     |_empty| 1,
     |full| fill(full, 1),
-    |full| fill(full, 5),
+    |full| fill(full, ABSENT),
     |expired| {
         fill(expired, 0);
         expired.advance(secs(10));
@@ -92,7 +95,7 @@ pub const SCENES: [fn(&Map) -> u64; 6] = [
     |expired| {
         fill(expired, 0);
         expired.advance(secs(10));
-        5
+        ABSENT
     },
     // Removed entries pile up behind a reader, and the next writes have to drop them.
     |littered| {
@@ -105,7 +108,10 @@ pub const SCENES: [fn(&Map) -> u64; 6] = [
 ];
 
 fn fill(map: &Map, key: u64) -> u64 {
-    (0..map.setup.capacity).for_each(|k| map.put(k, k + 20));
+    // Backwards, so that among colliding keys it is key 1 that leaves its home.
+    (0..map.setup.capacity)
+        .rev()
+        .for_each(|k| map.put(k, k + 20));
     key
 }
 
@@ -114,7 +120,7 @@ fn fill(map: &Map, key: u64) -> u64 {
 pub fn run(map: &Map) {
     for (number, operation) in operations(map).enumerate() {
         let is_load = number == OPERATIONS.len() + CACHE_OPERATIONS.len() - 1;
-        for key in if is_load { [7, 7] } else { [1, 5] } {
+        for key in if is_load { [17, 17] } else { [1, ABSENT] } {
             operation(map, key);
         }
         _ = map.add(1, 1);
