@@ -10,8 +10,9 @@
 //! - the callbacks, length, weight, deadline hints or free room are wrong afterwards; or
 //! - no run met a [`Sight`] that the model is there to exercise.
 //!
-//! `LOOM_EXTRA_PREEMPTIONS=1 cargo loom` raises every bound by one. `cargo loom -- --show-output`
-//! prints how many runs each model took.
+//! `LOOM_EXTRA_PREEMPTIONS=1 cargo loom` raises every bound by one. Each run leaks the small list
+//! of seats, so give a deep search a filter. `cargo loom -- --show-output` prints how many runs
+//! each model took.
 
 #[cfg(not(crossbeam_loom))]
 compile_error!(

@@ -66,14 +66,14 @@ fn two_threads_empty_the_halves_of_a_key_holder() {
         .check(2);
 }
 
-/// The first two removals fill a batch, which is ripe when the race begins.
+/// The removals fill two batches. One is ripe, and a cold thread's first pin ripens the other.
 #[test]
 fn a_batch_ripens_while_an_add_takes_another() {
-    let adds = ['x', 'y', 'z'].map(|key| Add(key, 1, Endless));
-    let given = [adds, ['x', 'y', 'z'].map(Remove)].concat();
-    Model::new(Setup::table(BATCHING), &given)
-        .thread(&[Reclaim])
+    let keys = ['w', 'x', 'y', 'z'];
+    let given = [keys.map(|key| Add(key, 1, Endless)), keys.map(Remove)].concat();
+    Model::new(Setup::table(BATCHING).cold(), &given)
         .thread(&[A])
+        .thread(&[Reclaim])
         .must_see(KeyReclaimed)
         .check(2);
 }
