@@ -180,6 +180,7 @@ fn memory_cap() {
         .unwrap();
     assert_eq!(full.reason(), FullReason::OutOfMemory);
     drop(stalled_reader);
+    table.reclaim();
     assert!(
         table.insert(1, [7; 1_000]).is_ok(),
         "it should recover once the reader has gone"
