@@ -1,4 +1,4 @@
-//! Checks the structure of a store at rest. Only the build in `checks/` has it.
+//! Checks the structure of a store. Only the build in `checks/` has it.
 
 use std::collections::HashMap;
 
@@ -7,10 +7,25 @@ use super::geometry::{KeyHash, Slot, Tier};
 use super::node::NodeId;
 use super::stack::Link;
 use super::store::Store;
+use crate::sync::stepped::unhooked;
 
 struct Resident {
     slot: Slot,
     id: NodeId,
+}
+
+impl<K, V> Store<K, V> {
+    /// What `retire` requires. Breaking it frees a node under a reader only on the rarest schedules.
+    pub(super) fn audit_retirement(&self, id: NodeId) {
+        unhooked(|| {
+            assert!(
+                self.pool.node(id).state.load().is_dead(),
+                "node {id} is retired alive"
+            );
+            let linked = self.slots().find(|&slot| self.index.node(slot) == Some(id));
+            assert_eq!(linked, None, "node {id} is retired while in a slot");
+        });
+    }
 }
 
 impl<K: Eq, V> Store<K, V> {

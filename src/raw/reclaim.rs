@@ -85,6 +85,8 @@ impl<K, V> Scope<'_, K, V> {
     /// The node is filled and dead, no slot leads to it, and it is retired only once.
     #[inline(always)]
     pub(super) unsafe fn retire(self, id: NodeId) {
+        #[cfg(tierhash_checks)]
+        self.store.audit_retirement(id);
         let ring = &self.pin.local().retired;
         // SAFETY: the pin shows that this thread owns the ring, and `batch_size <= BATCH`.
         if unsafe { ring.push(id) } >= self.store.pool.batch_size {

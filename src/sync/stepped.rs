@@ -32,6 +32,14 @@ pub fn step() {
     }
 }
 
+/// Runs a check of the library's own as part of no step.
+pub(crate) fn unhooked<T>(check: impl FnOnce() -> T) -> T {
+    let hook = HOOK.take();
+    let result = check();
+    HOOK.set(hook);
+    result
+}
+
 /// A static of which each check has its own, so that checks running side by side stay repeatable.
 pub(crate) struct PerCheck<T: 'static>(pub(crate) &'static std::thread::LocalKey<&'static T>);
 

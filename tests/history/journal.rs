@@ -14,7 +14,7 @@ use super::setup::Ticks;
 use super::tracked::{Census, Id, Name};
 use crate::pause;
 
-/// A position in the order of events. No two are equal.
+/// A position in the order of events. There is room between any two.
 pub type Instant = i64;
 
 /// A finished call.
@@ -63,7 +63,7 @@ pub struct Journal {
 
 impl Journal {
     pub fn instant(&self) -> Instant {
-        self.instants.fetch_add(1, SeqCst)
+        self.instants.fetch_add(10, SeqCst)
     }
 
     pub fn ticks(&self) -> Ticks {

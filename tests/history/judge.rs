@@ -72,7 +72,9 @@ impl History {
             op: (*setup, step),
             metadata: None,
         };
-        check_operations(&Vec::from_iter(self.steps(setup).map(operation)))
+        check_operations(&Vec::from_iter(
+            self.steps(setup).into_iter().map(operation),
+        ))
     }
 
     /// Each stored value was announced, and after that left, once.
@@ -99,11 +101,6 @@ impl History {
         self.during(at..at + 1).map(|call| call.span.start).min()
     }
 
-    fn writers_during(&self, setup: &Setup, span: Range<Instant>) -> usize {
-        let writes = self.during(span).filter(|call| call.is_write(setup));
-        BTreeSet::from_iter(writes.map(|call| call.thread)).len()
-    }
-
     fn is_alone(&self, record: &Record) -> bool {
         self.during(record.span.clone()).count() == 1
     }
@@ -121,7 +118,10 @@ impl History {
         let capacity = self.least_capacity(setup, record.span.end);
         // One call can hold all the weight, or all the permits that it means to withhold.
         let in_bulk = setup.max_weight.is_some() || capacity < setup.capacity;
-        let rivals = self.writers_during(setup, record.span.clone()) - 1;
+        let writes = self
+            .during(record.span.clone())
+            .filter(|call| call.is_write(setup));
+        let rivals = BTreeSet::from_iter(writes.map(|call| call.thread)).len() - 1;
         setup.eviction.is_some() && (rivals >= capacity || (in_bulk && !self.is_alone(record)))
     }
 
@@ -132,20 +132,34 @@ impl History {
     }
 
     /// The steps of the calls, and the evictions and expirations that the callbacks reported.
-    pub fn steps(&self, setup: &Setup) -> impl Iterator<Item = (Range<Instant>, Step)> {
-        let exits = self.exits.iter().flat_map(|&exit| self.exit(setup, exit));
-        exits.chain(self.records.iter().flat_map(move |record| {
-            let steps = record.steps.iter().cloned();
-            steps.map(move |(span, step)| (span, self.in_context(setup, record, step)))
-        }))
+    pub fn steps(&self, setup: &Setup) -> Vec<(Range<Instant>, Step)> {
+        let mut steps = Vec::from_iter(self.exits.iter().flat_map(|&exit| self.exit(setup, exit)));
+        for record in &self.records {
+            let own = record.steps.iter().cloned();
+            steps.extend(own.map(|(span, step)| (span, self.in_context(setup, record, step))));
+        }
+        // Only the writes that can matter, to keep the search small.
+        let matters = |record: &&Record| {
+            let counts = |step: &Step| matches!(step, Step::Refused(..) | Step::Crowded(_));
+            let meets = |(span, step): &_| counts(step) && overlap(span, &record.span);
+            record.is_write(setup) && steps.iter().any(meets)
+        };
+        let bounds = |Record { span, value, .. }: &Record| {
+            let begins = (span.start - 2..span.start - 1, Step::WriteBegins(*value));
+            (
+                begins,
+                (span.end + 1..span.end + 2, Step::WriteEnds(*value)),
+            )
+        };
+        let (begins, ends): (Vec<_>, Vec<_>) =
+            self.records.iter().filter(matters).map(bounds).unzip();
+        [begins, steps, ends].concat()
     }
 
     fn in_context(&self, setup: &Setup, record: &Record, mut step: Step) -> Step {
         match &mut step {
-            Step::Refused(_, fullness) => {
-                let rivals = self.writers_during(setup, record.span.clone()) - 1;
-                *fullness = fullness.saturating_sub(rivals);
-            }
+            // A write is not its own rival.
+            Step::Refused(_, fullness) => *fullness += 1,
             Step::Access(access) => {
                 access.optional = match (record.call, access.found) {
                     (Call::On(_, Op::GetOrLoad), _) => {
@@ -154,7 +168,12 @@ impl History {
                     (_, Found::NotAdded) | (Call::On(_, Op::GetOrInsertWith), Found::Absent) => {
                         self.may_be_crowded_out(setup, record)
                     }
-                    _ => false,
+                    // Nothing fits a cache whose capacity is zero.
+                    _ => {
+                        setup.eviction.is_some()
+                            && access.if_absent.is_some()
+                            && self.least_capacity(setup, record.span.end) == 0
+                    }
                 };
                 access.fleeting = self.is_fleeting(record);
             }
@@ -194,8 +213,7 @@ impl History {
         let by_write = self
             .during(span.clone())
             .all(|record| !matches!(record.call, Call::EvictIfFull | Call::SetCapacity(_)));
-        let rivals = self.writers_during(setup, span.clone()) - usize::from(by_write);
-        Some((span, Step::Crowded(room.saturating_sub(rivals))))
+        Some((span, Step::Crowded(room + usize::from(by_write))))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The sequential model: a plain map, a clock, and the steps that a call may take on them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use tierhash::Ttl;
@@ -16,11 +16,15 @@ pub struct Entry {
     pub deadline: Ticks,
     /// The latest that the deadline may become.
     ceiling: Ticks,
+    /// The value took new room, and did not replace another.
+    added: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct World {
     pub now: Ticks,
+    /// The values of the writes in flight.
+    writers: BTreeSet<Id>,
     /// An expired entry stays until it is reported or overwritten.
     pub entries: BTreeMap<Name, Entry>,
 }
@@ -29,6 +33,8 @@ pub struct World {
 #[derive(Clone, Debug)]
 pub enum Step {
     Advance(Ticks),
+    WriteBegins(Id),
+    WriteEnds(Id),
     Access(Access),
     /// A table refused this absent key.
     Refused(Name, Fullness),
@@ -38,7 +44,7 @@ pub enum Step {
     Expired(Name, Id),
 }
 
-/// The fewest live entries that justify a refusal or an eviction.
+/// Live entries and writes in flight. In a step, the fewest that justify it.
 pub type Fullness = usize;
 
 /// A look at one key, and the change that follows from it.
@@ -91,6 +97,12 @@ impl World {
         entry.filter(|entry| self.now < entry.deadline)
     }
 
+    /// An add in flight counts once, whether or not its entry has appeared.
+    fn fullness(&self) -> Fullness {
+        let in_flight = |entry: &Entry| entry.added && self.writers.contains(&entry.value);
+        self.live().filter(|(_, entry)| !in_flight(entry)).count() + self.writers.len()
+    }
+
     pub fn fits(setup: &Setup, value: Id) -> bool {
         let light = |bound| weight_of(value) <= bound;
         let closed = setup.eviction.is_some() && setup.capacity == 0;
@@ -100,6 +112,7 @@ impl World {
     /// Every world that can follow from `step`: none if it is not allowed here.
     pub fn after(&self, setup: &Setup, step: &Step) -> Vec<Self> {
         let holds = |key, value| self.entries.get(&key).is_some_and(|e| e.value == value);
+
         let mut next = self.clone();
         let allowed = match *step {
             Step::Access(ref access) => {
@@ -113,10 +126,10 @@ impl World {
                 next.now += ticks;
                 true
             }
-            Step::Refused(key, fullness) => {
-                self.get(key).is_none() && self.live().count() >= fullness
-            }
-            Step::Crowded(fullness) => self.live().count() >= fullness,
+            Step::WriteBegins(value) => next.writers.insert(value),
+            Step::WriteEnds(value) => next.writers.remove(&value),
+            Step::Refused(key, fullness) => self.get(key).is_none() && self.fullness() >= fullness,
+            Step::Crowded(fullness) => self.fullness() >= fullness,
             Step::Evicted(key, value) => {
                 next.entries.remove(&key);
                 holds(key, value)
@@ -149,7 +162,7 @@ impl World {
             || access.fleeting || setup.is_lossy() || self.live().count() < setup.capacity;
         let outcomes = match (present, new) {
             (Some(entry), _) => self.changed(setup, access, entry),
-            (None, Some((value, ttl))) if has_room() => access.written(setup, value, ttl),
+            (None, Some((value, ttl))) if has_room() => access.written(setup, value, ttl, true),
             (None, Some(_)) => Vec::new(),
             (None, None) => return vec![self.clone()],
         };
@@ -178,10 +191,14 @@ impl World {
             Change::Nothing | Change::Refresh => vec![Some(entry)],
             Change::SetTtl(ttl) => rescheduled(lifetime(setup, ttl)),
             Change::Overwrite(value, ttl) if Self::fits(setup, value) => {
-                access.written(setup, value, ttl)
+                access.written(setup, value, ttl, false)
             }
             Change::Amend(value) if Self::fits(setup, value) => {
-                vec![Some(Entry { value, ..entry })]
+                vec![Some(Entry {
+                    value,
+                    added: false,
+                    ..entry
+                })]
             }
             Change::Remove | Change::Overwrite(..) | Change::Amend(_) => vec![None],
         }
@@ -218,13 +235,14 @@ impl Access {
     }
 
     /// What an entry with a life of its own may be.
-    fn written(&self, setup: &Setup, value: Id, ttl: Ttl) -> Vec<Option<Entry>> {
+    fn written(&self, setup: &Setup, value: Id, ttl: Ttl, added: bool) -> Vec<Option<Entry>> {
         let under = |ceiling: Ticks| {
             self.deadlines(lifetime(setup, ttl)).map(move |deadline| {
                 Some(Entry {
                     value,
                     deadline: deadline.min(ceiling),
                     ceiling,
+                    added,
                 })
             })
         };

@@ -110,7 +110,7 @@ fn pick<T: Copy>(rng: &mut SmallRng, choices: &[T]) -> T {
 fn any_call(rng: &mut SmallRng, setup: &Setup) -> Call {
     let verdict = verdicts(pick(rng, &TTLS));
     let ops = ops(pick(rng, &TTLS), pick(rng, &verdict));
-    let resize = Call::SetCapacity(rng.random_range(1..=setup.capacity));
+    let resize = Call::SetCapacity(rng.random_range(0..=setup.capacity));
     let whole = [Call::Iterate, Call::Clear, Call::Purge, Call::Reclaim];
     match rng.random_range(0..14) {
         0 | 1 => Call::Advance(1),

@@ -37,7 +37,8 @@ impl Oracle {
             self.setup.capacity = limit.min(self.built_capacity);
         }
         let before = self.world.clone();
-        let mut steps = Vec::from_iter(history.steps(&self.setup).map(|(_, step)| step));
+        let mut steps =
+            Vec::from_iter(history.steps(&self.setup).into_iter().map(|(_, step)| step));
         while !steps.is_empty() {
             // Exits are listed first, but that of a new entry has to follow its write.
             let allowed = steps.iter().enumerate().find_map(|(position, step)| {

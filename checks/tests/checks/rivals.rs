@@ -7,19 +7,31 @@ use std::cell::Cell;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
-use tierhash::Table;
+use shuttle::sync::Barrier;
 use tierhash::checks::{Audit, Hashing};
+use tierhash::{Clock, Table};
 
 use crate::history::setup::{Hashes, Spread};
 use crate::runtime::{Case, in_parallel, repeat, stepping, switch};
 
 /// Longer than an add that meets no rival.
-const HEAD_STARTS: usize = 48;
+const HEAD_STARTS: usize = 64;
+const DELAYS: usize = 16;
+
+/// What tells the adversary where in its add a thread is.
+#[derive(Clone, Copy)]
+enum Cue {
+    /// It is about to publish its node.
+    Clock,
+    /// It has met a rival.
+    Comparison,
+}
 
 thread_local! {
-    /// Whether a key was compared since the last step.
-    static COMPARED: Cell<bool> = const { Cell::new(false) };
+    /// The cue since the last step.
+    static CUE: Cell<Option<Cue>> = const { Cell::new(None) };
 }
 
 struct Key;
@@ -30,61 +42,74 @@ impl Hash for Key {
 
 impl PartialEq for Key {
     fn eq(&self, _: &Self) -> bool {
-        COMPARED.set(true);
+        CUE.set(Some(Cue::Comparison));
         true
     }
 }
 
 impl Eq for Key {}
 
+struct CuingClock;
+
+impl Clock for CuingClock {
+    fn now(&self) -> Duration {
+        CUE.set(Some(Cue::Clock));
+        Duration::ZERO
+    }
+}
+
 /// When a thread's turn ends.
 #[derive(Clone, Copy, Debug)]
 enum Turn {
     /// After so many steps.
     Fixed(usize),
-    /// So many steps after it has compared keys, which is how it learns of a rival.
-    AfterMeeting(usize),
+    /// So many steps after each kind of cue.
+    Cued([usize; 2]),
 }
 
 fn race(threads: usize, turn: Turn, head_start: usize) {
     let _case = Case((threads, turn, head_start));
     let builder = Table::builder(threads).hasher(Hashes::from(Spread::Constant));
-    let shared = Arc::new((builder.build().unwrap(), AtomicUsize::new(0)));
-    let (left, turns) = (Cell::new(Some(head_start)), Cell::new(0));
-    COMPARED.set(false);
+    let table = builder
+        .clock(CuingClock)
+        .default_ttl(Duration::from_secs(1))
+        .build()
+        .unwrap();
+    let shared = Arc::new((table, AtomicUsize::new(0), Barrier::new(threads)));
+    let left = Cell::new(Some(head_start));
+    CUE.set(None);
     let adversary = move |_| {
-        if let (true, Turn::AfterMeeting(steps), None) = (COMPARED.take(), turn, left.get()) {
-            left.set(Some(steps));
+        if let (Some(cue), Turn::Cued(delays)) = (CUE.take(), turn) {
+            left.set(Some(delays[cue as usize]));
         }
         if left.get() != Some(0) {
             return left.set(left.get().map(|steps| steps - 1));
         }
-        turns.set(turns.get() + 1);
         left.set(match turn {
             Turn::Fixed(steps) => Some(steps - 1),
-            // All but the last adder get the head start, so that all can be pending at once.
-            Turn::AfterMeeting(_) => (turns.get() < threads - 1).then_some(head_start),
+            Turn::Cued(_) => None,
         });
         switch();
     };
     stepping(adversary, || {
-        in_parallel(&shared, threads, |(table, wins), _| {
+        in_parallel(&shared, threads, |(table, wins, start), _| {
+            start.wait();
             wins.fetch_add(table.add(Key, ()).unwrap().into(), Relaxed);
         });
     });
-    let (mut table, wins) = Arc::into_inner(shared).unwrap();
+    let (mut table, wins, _) = Arc::into_inner(shared).unwrap();
     assert_eq!((wins.into_inner(), table.len()), (1, 1));
     table.audit(Hashing::Consistent);
 }
 
 #[test]
 fn one_add_wins_within_a_bound_under_every_adversary() {
-    let turns = (1..=32)
-        .map(Turn::Fixed)
-        .chain((0..12).map(Turn::AfterMeeting));
-    for turn in turns {
-        for threads in 2..=4 {
+    for threads in 2..=4 {
+        for turn in (1..=24).map(Turn::Fixed) {
             repeat(HEAD_STARTS, move |steps| race(threads, turn, steps));
         }
+        repeat(DELAYS * DELAYS, move |n| {
+            race(threads, Turn::Cued([n / DELAYS, n % DELAYS]), HEAD_STARTS)
+        });
     }
 }
