@@ -54,6 +54,7 @@
 
 #![deny(unsafe_code)]
 
+mod aside;
 mod builder;
 mod cache;
 #[cfg(tierhash_checks)]

@@ -68,6 +68,11 @@ impl MinTree {
     }
 
     #[inline]
+    pub(crate) fn is_unbounded(&self) -> bool {
+        self.words[0].load(SeqCst) == encode(UNBOUNDED)
+    }
+
+    #[inline]
     pub(crate) fn leaf_bound(&self, leaf: usize) -> u64 {
         self.bound(0, leaf)
     }

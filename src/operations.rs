@@ -39,7 +39,7 @@ macro_rules! keyed_operations {
 
         #[inline(always)]
         fn add_judged(&self, key: K, value: V, ttl: $crate::Ttl, on_hit: Option<impl FnOnce(&K, &V) -> $crate::Verdict>) -> $written!(bool) {
-            let hash = self.core().hash_and_prefetch(&key);
+            let hash = self.core().hash_and_prefetch(&key, Intent::Read);
             $written!(=> self.run(#[inline(always)] |op| op.add(hash, key, value, ttl, on_hit).map(|(stored, _)| stored)))
         }
 
@@ -57,7 +57,7 @@ macro_rules! keyed_operations {
         #[doc = $written!(errors)]
         #[inline]
         pub fn insert_with_ttl(&self, key: K, value: V, ttl: impl Into<$crate::Ttl>) -> $written!(()) {
-            let (hash, ttl) = (self.core().hash_and_prefetch(&key), ttl.into());
+            let (hash, ttl) = (self.core().hash_and_prefetch(&key, Intent::Write), ttl.into());
             $written!(=> self.run(#[inline(always)] |op| op.insert(hash, key, value, ttl).map(drop)))
         }
 
@@ -65,7 +65,7 @@ macro_rules! keyed_operations {
         #[doc = $written!(errors)]
         #[inline]
         pub fn swap(&self, key: K, value: V) -> $written!(Option<$entry>) {
-            let hash = self.core().hash_and_prefetch(&key);
+            let hash = self.core().hash_and_prefetch(&key, Intent::Write);
             let old = self.try_lend(|op| op.insert(hash, key, value, $crate::Ttl::Default).map_err(Some)?.ok_or(None));
             $written!(=> old.map(Some).or_else(|full| full.map_or(Ok(None), Err)))
         }
@@ -93,7 +93,7 @@ macro_rules! keyed_operations {
         /// Says whether there was an entry.
         #[inline]
         pub fn get_and<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, on_get: impl FnOnce(&K, &V) -> $crate::Verdict) -> bool {
-            let hash = self.core().hash_and_prefetch(key);
+            let hash = self.core().hash_and_prefetch(key, Intent::Read);
             self.run(|op| op.get_judged(hash, key, Some(on_get)).is_some())
         }
 
@@ -108,7 +108,7 @@ macro_rules! keyed_operations {
         /// The key's entry, without using it: no `on_get`, no reset and no change of rank.
         #[inline]
         pub fn peek<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
-            let glance = self.core().glance(self.core().hash(key))?;
+            let glance = self.core().glance(self.core().hash(key), Intent::Read)?;
             self.lend(#[inline(always)] |op| op.peek(glance, key))
         }
 
@@ -139,7 +139,7 @@ macro_rules! keyed_operations {
         /// If another write gets in first, `compute` runs again. The key cannot be moved, so the
         /// entry takes two nodes from then on; [`upsert`](Self::upsert) brings a key and needs one.
         pub fn update<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, compute: impl FnMut(&V) -> V) -> Option<$entry> {
-            let glance = self.core().glance(self.core().hash(key))?;
+            let glance = self.core().glance(self.core().hash(key), Intent::Write)?;
             self.lend(|op| op.update(glance.hash, key, compute))
         }
 
@@ -147,7 +147,7 @@ macro_rules! keyed_operations {
         /// TTL. Returns the new entry.
         #[doc = $written!(errors)]
         pub fn upsert(&self, key: K, compute: impl FnMut(Option<&V>) -> V) -> $written!($entry) {
-            let hash = self.core().hash_and_prefetch(&key);
+            let hash = self.core().hash_and_prefetch(&key, Intent::Write);
             $written!(=> self.try_lend(|op| op.upsert(hash, key, compute)))
         }
 
@@ -170,7 +170,7 @@ macro_rules! keyed_operations {
 
         /// Gives the key's entry a new deadline, and says whether there was one. This is not a use.
         pub fn set_ttl<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, ttl: impl Into<$crate::Ttl>) -> bool {
-            let (hash, ttl) = (self.core().hash_and_prefetch(key), ttl.into());
+            let (hash, ttl) = (self.core().hash_and_prefetch(key, Intent::Read), ttl.into());
             self.run(|op| op.set_ttl(hash, key, ttl))
         }
 

@@ -10,7 +10,7 @@ use crate::entry_ref::Ref;
 use crate::error::Full;
 use crate::hasher::DefaultHashBuilder;
 use crate::operations::container;
-use crate::raw::{Guard, View};
+use crate::raw::{Guard, Intent, View};
 
 /// A lock-free hash map with a fixed capacity, expiry and callbacks.
 ///

@@ -12,7 +12,7 @@ use crate::entry_ref::Ref;
 use crate::error::Full;
 use crate::hasher::DefaultHashBuilder;
 use crate::operations::container;
-use crate::raw::{Entry, Guard, View};
+use crate::raw::{Entry, Guard, Intent, View};
 
 /// A lock-free cache with an exact capacity, expiry, callbacks and de-duplicated loading.
 ///

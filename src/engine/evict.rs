@@ -5,9 +5,10 @@ use std::hash::{BuildHasher, Hash};
 use super::room::Writer;
 use super::weight::Scale;
 use super::{Core, Op};
+use crate::aside::aside;
 use crate::eviction::Policy;
 use crate::load::Loads;
-use crate::raw::{Entry, Exit, KeyHash, Permit, Slot};
+use crate::raw::{Entry, Exit, Intent, KeyHash, Permit, Slot};
 use crate::sync::{AtomicUsize, Ordering::SeqCst, TINY};
 use crate::unwind::FirstPanic;
 
@@ -87,7 +88,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Keeps a load of the key that is under way from storing its result.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn overtake_load<const EVICTS: bool>(&self, hash: KeyHash) {
         if EVICTS
             && self
@@ -95,7 +96,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                 .is_some_and(|evictor| evictor.loads.overtake(hash))
         {
             std::hint::cold_path();
-            self.pin().scope().abort_tentative(hash);
+            aside(move || self.pin().scope().abort_tentative(hash));
         }
     }
 
@@ -124,6 +125,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 }
 
 impl<K, V, S, const EVICTS: bool> Op<'_, K, V, S, EVICTS> {
+    /// Starts fetching what the policy needs for a write of this key.
+    #[inline(always)]
+    pub(super) fn expect_write(self, hash: KeyHash) {
+        if let Some(evictor) = self.evictor() {
+            let home = self.core.store.geometry().home_slots(hash);
+            evictor.policy.expect(hash.bits(), home);
+        }
+    }
+
     #[inline]
     pub(super) fn promote(self, slot: Slot) {
         if let Some(evictor) = self.evictor() {
@@ -214,7 +224,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             victim = Some(entry);
             Some(hash.bits())
         };
-        let foresee = |number| self.core.store.prefetch_slot(Slot::from_number(number));
+        let foresee = |number| {
+            self.core
+                .store
+                .prefetch_slot(Slot::from_number(number), Intent::Write)
+        };
         if !evictor
             .policy
             .evict(&self.lane().policy, foresee, |number| {
@@ -237,7 +251,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         if let Some(evictor) = self.evictor()
             && evictor.withheld() < self.core.built_capacity - evictor.limit()
         {
-            self.approach_limit(evictor);
+            std::hint::cold_path();
+            aside(move || self.approach_limit(evictor));
         }
     }
 

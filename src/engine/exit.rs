@@ -56,7 +56,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     pub(super) fn see_off(self, departure: Departure<'g, K, V>, exit: Exit) {
         let entry = departure.entry();
         self.vacate(entry.slot());
-        drop(departure);
+        departure.finish();
         self.count(exit.into(), entry.slot());
         self.release_weight(entry.id(), 0);
     }

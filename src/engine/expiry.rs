@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::{Core, Op};
+use crate::aside::aside;
 use crate::min_tree::UNBOUNDED;
 use crate::raw::{Entry, Exit, KeyHash, Moment, NodeId, Slot};
 use crate::sync::Ordering;
@@ -97,7 +98,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     }
 
     /// Moves the deadline of the entry, or of whatever replaces it first.
-    #[inline(never)]
+    #[inline]
     pub(super) fn reschedule(
         self,
         mut entry: Entry<'g, K, V>,
@@ -174,10 +175,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     #[inline(always)]
     pub(super) fn tend(self) {
         self.scope.tidy();
-        if self.core.deadlines.least() != UNBOUNDED {
+        if !self.core.deadlines.is_unbounded() {
             let wait = &self.lane().sweep_wait;
             match wait.get() {
-                0 => self.sweep_a_little(),
+                0 => aside(move || self.sweep_a_little()),
                 _ => wait.sub(1),
             }
         }

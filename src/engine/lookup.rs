@@ -6,8 +6,9 @@ use equivalent::Equivalent;
 
 use super::lane::Event;
 use super::{Core, Op};
+use crate::aside::aside;
 use crate::hooks::Verdict;
-use crate::raw::{Entry, Exit, Glance, KeyHash, Moment, View};
+use crate::raw::{Entry, Exit, Glance, Intent, KeyHash, Moment, View};
 
 /// Keys whose memory fetches `get_many` overlaps.
 const FETCH_BATCH: usize = 32;
@@ -15,14 +16,14 @@ const FETCH_BATCH: usize = 32;
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// Looks at a key's tags, without a pin. `None` if they show that it is absent.
     #[inline(always)]
-    pub(crate) fn glance(&self, hash: KeyHash) -> Option<Glance<'_, K, V>> {
-        self.store.glance(hash)
+    pub(crate) fn glance(&self, hash: KeyHash, intent: Intent) -> Option<Glance<'_, K, V>> {
+        self.store.glance(hash, intent)
     }
 
     /// The same for a get, whose miss may have to be counted.
     #[inline(always)]
     pub(crate) fn glance_to_get(&self, hash: KeyHash) -> Option<Glance<'_, K, V>> {
-        let glance = self.glance(hash);
+        let glance = self.glance(hash, Intent::Read);
         if glance.is_none() && self.record_stats {
             self.count_miss();
         }
@@ -36,7 +37,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         hash: KeyHash,
     ) -> Option<Glance<'_, K, V>> {
         self.overtake_load::<EVICTS>(hash);
-        self.glance(hash)
+        self.glance(hash, Intent::Write)
     }
 
     /// Whether the key has a live entry. Runs no callback, and so leaves an expired one in place.
@@ -60,7 +61,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     ) where
         Q: Hash + Equivalent<K> + ?Sized + 'q,
     {
-        let mut keys = keys.map(|key| (key, self.hash_and_prefetch(key))).fuse();
+        let mut keys = keys
+            .map(|key| (key, self.hash_and_prefetch(key, Intent::Read)))
+            .fuse();
         for first in (0..).step_by(FETCH_BATCH) {
             let Some(head) = keys.next() else { return };
             let (mut batch, mut hashes, mut len) =
@@ -69,15 +72,19 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                 (batch[len], hashes[len]) = (key, hash);
                 len += 1;
             }
-            self.store.prefetch_nodes(&hashes[..len]);
+            let mut glances = [None; FETCH_BATCH];
+            self.store.glance_at_many(&hashes[..len], &mut glances);
 
             let guard = self.pin();
             let op = self.op::<EVICTS>(guard.scope());
-            for (offset, (&key, &hash)) in batch[..len].iter().zip(&hashes).enumerate() {
-                // A new glance, because `visit` may have written to the table.
-                let found = self
-                    .glance_to_get(hash)
-                    .and_then(|glance| op.get(glance, key));
+            for (offset, &key) in batch[..len].iter().enumerate() {
+                // `visit` may have written since. `get` checks a glance, but a miss needs a new one.
+                let found = glances[offset]
+                    .or_else(|| self.glance_to_get(hashes[offset]))
+                    .and_then(
+                        #[inline(always)]
+                        |glance| op.get(glance, key),
+                    );
                 visit(first + offset, found.map(|view| view.value()));
             }
         }
@@ -95,16 +102,22 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self.unexpired(self.scope.find(hash, key)?)
     }
 
-    #[inline(never)]
     pub(crate) fn get_judged<Q: Equivalent<K> + ?Sized>(
         self,
         hash: KeyHash,
         key: &Q,
         judge: Option<impl FnOnce(&K, &V) -> Verdict>,
     ) -> Option<View<'g, K, V>> {
-        let found = self
-            .find(hash, key)
-            .and_then(|entry| self.refresh_unless(judge.is_some(), entry));
+        self.finish_get(self.find(hash, key), judge)
+    }
+
+    #[inline(always)]
+    pub(super) fn finish_get(
+        self,
+        found: Option<Entry<'g, K, V>>,
+        judge: Option<impl FnOnce(&K, &V) -> Verdict>,
+    ) -> Option<View<'g, K, V>> {
+        let found = found.and_then(|entry| self.refresh_unless(judge.is_some(), entry));
         let Some(entry) = found else {
             self.record(|lane| &lane.misses);
             return None;
@@ -137,11 +150,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self.count(event, entry.slot());
         self.promote(entry.slot());
         if let Some(judge) = judge {
-            self.carry_out(judge(entry.key(), entry.value()), entry);
+            let verdict = judge(entry.key(), entry.value());
+            aside(move || self.carry_out(verdict, entry));
         }
     }
 
-    #[inline(never)]
     fn carry_out(self, verdict: Verdict, seen: Entry<'g, K, V>) {
         let time = &self.core.time;
         let move_deadline = |deadline: &dyn Fn(Moment) -> Moment| {

@@ -36,7 +36,7 @@ use crate::entry_ref::Ref;
 use crate::hooks::{Cause, Hooks};
 use crate::min_tree::MinTree;
 use crate::raw::{
-    AllocError, Arena, Exit, Geometry, Guard, KeyHash, PerThread, Scope, Store, View,
+    AllocError, Arena, Exit, Geometry, Guard, Intent, KeyHash, PerThread, Scope, Store, View,
 };
 use crate::sync::AtomicU64;
 use crate::unwind::FirstPanic;
@@ -180,11 +180,11 @@ impl<K, V, S: BuildHasher> Core<K, V, S> {
         KeyHash::new(self.hasher.hash_one(key))
     }
 
-    /// Hashes a key that is about to be written, so that its bucket arrives while the thread pins.
+    /// Hashes a key and starts fetching its bucket, which then arrives while the thread pins.
     #[inline(always)]
-    pub(crate) fn hash_and_prefetch<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+    pub(crate) fn hash_and_prefetch<Q: Hash + ?Sized>(&self, key: &Q, intent: Intent) -> KeyHash {
         let hash = self.hash(key);
-        self.store.prefetch_home(hash);
+        self.store.prefetch_home(hash, intent);
         hash
     }
 }

@@ -1,8 +1,9 @@
 //! The hottest operations, for the common case: the first tag is the right one, and nothing races.
 //!
 //! Each takes the same steps as the general code, and hands over to it at the first surprise. The
-//! point of the split is that no [`Entry`] returned by a call that is not inlined ever meets one
-//! made here. If it did, the compiler would keep both in memory, which doubles the instructions.
+//! point of the split is that nothing made here is passed to, or merged with the result of, a call
+//! that is not inlined, except through [`aside`]. Otherwise the compiler would keep it in memory,
+//! which doubles the instructions.
 
 use std::hash::{BuildHasher, Hash};
 
@@ -12,9 +13,10 @@ use super::Op;
 use super::lane::Event;
 use super::room::Berth;
 use super::weight::Reserved;
+use crate::aside::aside;
 use crate::error::Full;
 use crate::hooks::Verdict;
-use crate::raw::{Entry, Exit, Glance, KeyHash, View};
+use crate::raw::{Entry, Exit, Glance, Intent, KeyHash, View};
 use crate::ttl::Ttl;
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
@@ -24,9 +26,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         glance: Glance<'_, K, V>,
         key: &Q,
     ) -> Option<View<'g, K, V>> {
-        match self.confirm(&glance, key) {
+        match self.confirm(glance, key) {
             Some(entry) => Some(entry.view()),
-            None => self.find(glance.hash, key).map(Entry::view),
+            None => aside(move || self.find(glance.hash, key).map(Entry::view)),
         }
     }
 
@@ -37,13 +39,16 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         key: &Q,
     ) -> Option<View<'g, K, V>> {
         if self.core.gets_only_read
-            && let Some(entry) = self.confirm(&glance, key)
+            && let Some(entry) = self.confirm(glance, key)
         {
             self.count(Event::Hit, entry.slot());
             self.promote(entry.slot());
             return Some(entry.view());
         }
-        self.get_judged(glance.hash, key, self.core.hooks.on_get.as_deref())
+        aside(move || {
+            let found = self.find_from(glance, key);
+            self.finish_get(found, self.core.hooks.on_get.as_deref())
+        })
     }
 
     #[inline(always)]
@@ -53,14 +58,14 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         key: &Q,
     ) -> Option<View<'g, K, V>> {
         self.scope.tidy();
-        if let Some(entry) = self.confirm(&glance, key)
+        if let Some(entry) = self.confirm(glance, key)
             && self
                 .try_end(entry, Exit::Removed, Some(glance.hash))
                 .is_some()
         {
             return Some(entry.view());
         }
-        self.remove_if(glance.hash, key, |_, _| true)
+        aside(move || self.remove_if(glance.hash, key, |_, _| true))
     }
 
     /// Gives the entry that it replaced.
@@ -72,12 +77,13 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         value: V,
         ttl: Ttl,
     ) -> Result<Option<View<'g, K, V>>, Full<K, V>> {
+        self.expect_write(hash);
         self.tend();
         self.core.overtake_load::<EVICTS>(hash);
         let mut draft = self.draft(key, value)?;
         if self.writes_simply() {
-            if let Some(glance) = self.core.glance(hash) {
-                if let Some(old) = self.confirm(&glance, draft.key()) {
+            if let Some(glance) = self.core.glance(hash, Intent::Write) {
+                if let Some(old) = self.confirm(glance, draft.key()) {
                     match self.supplant(old, draft, Reserved::NOTHING, &mut None, ttl, false) {
                         Ok(_) => return Ok(Some(old.view())),
                         Err(returned) => draft = returned,
@@ -86,11 +92,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
             } else if let Some(mut berth) = self.ready_berth(hash, draft.key()) {
                 return match self.enter(&mut berth, draft, Reserved::NOTHING, ttl, None) {
                     Ok(_) => Ok(None),
-                    Err(draft) => self.finish_insert(hash, draft, Some(berth), ttl),
+                    Err(draft) => aside(move || self.finish_insert(hash, draft, Some(berth), ttl)),
                 };
             }
         }
-        self.finish_insert(hash, draft, None, ttl)
+        aside(move || self.finish_insert(hash, draft, None, ttl))
     }
 
     /// Says whether it stored the entry, and gives the entry that stands for the key.
@@ -104,21 +110,21 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         judge: Option<impl FnOnce(&K, &V) -> Verdict>,
     ) -> Result<(bool, View<'g, K, V>), Full<K, V>> {
         self.tend();
-        if let Some(glance) = self.core.glance(hash) {
+        if let Some(glance) = self.core.glance(hash, Intent::Read) {
             if !self.core.time.resets()
-                && let Some(present) = self.confirm(&glance, &key)
+                && let Some(present) = self.confirm(glance, &key)
             {
                 self.used(present, Event::Duplicate, judge);
                 return Ok((false, present.view()));
             }
-            if let Some(present) = self
-                .find(hash, &key)
-                .and_then(|found| self.refresh_unless(judge.is_some(), found))
-            {
+            let (key, judged) = (&key, judge.is_some());
+            let search = move || self.refresh_unless(judged, self.find_from(glance, key)?);
+            if let Some(present) = aside(search) {
                 self.used(present, Event::Duplicate, judge);
                 return Ok((false, present.view()));
             }
         }
+        self.expect_write(hash);
         self.core.overtake_load::<EVICTS>(hash);
         let draft = self.draft(key, value)?;
         if self.writes_simply()
@@ -126,17 +132,28 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         {
             return match self.enter(&mut berth, draft, Reserved::NOTHING, ttl, None) {
                 Ok(new) => Ok((true, new.view())),
-                Err(draft) => self.finish_add(hash, draft, Some(berth), ttl, judge),
+                Err(draft) => aside(move || self.finish_add(hash, draft, Some(berth), ttl, judge)),
             };
         }
-        self.finish_add(hash, draft, None, ttl, judge)
+        aside(move || self.finish_add(hash, draft, None, ttl, judge))
+    }
+
+    /// [`Self::find`], which is spared its search if the glance was right.
+    #[inline(always)]
+    fn find_from<Q: Equivalent<K> + ?Sized>(
+        self,
+        glance: Glance<'_, K, V>,
+        key: &Q,
+    ) -> Option<Entry<'g, K, V>> {
+        self.confirm(glance, key)
+            .or_else(|| self.find(glance.hash, key))
     }
 
     /// The key's entry, if the glance was right and it has not expired. `None` proves nothing.
     #[inline(always)]
     fn confirm<Q: Equivalent<K> + ?Sized>(
         self,
-        glance: &Glance<'_, K, V>,
+        glance: Glance<'_, K, V>,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
         let entry = self.scope.confirm(glance, key)?;
@@ -159,7 +176,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         self.keep_to_limit();
         let permit = match self.scope.own_permit() {
             Some(permit) => permit,
-            None => self.find_permit(1, Some((hash, key))).ok()?,
+            None => aside(move || self.find_permit(1, Some((hash, key))).ok())?,
         };
         Some(self.admit(hash, self.scope.claim(hash, permit).ok()?))
     }

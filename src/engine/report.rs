@@ -6,6 +6,7 @@
 //! meets expired entries would otherwise recurse once for each.
 
 use super::Op;
+use crate::aside::aside;
 use crate::raw::{Entry, Exit};
 use crate::sync::Tally;
 use crate::unwind::FirstPanic;
@@ -35,11 +36,10 @@ impl<'g, K, V, S, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
     #[inline(always)]
     pub(super) fn report_exit(self, entry: Entry<'g, K, V>, exit: Exit) {
         if self.core.hooks.hears_exits() && entry.was_heard() {
-            self.report(entry, exit);
+            aside(move || self.report(entry, exit));
         }
     }
 
-    #[inline(never)]
     fn report(self, entry: Entry<'g, K, V>, exit: Exit) {
         entry.postpone(exit);
         self.drain();
@@ -106,7 +106,7 @@ impl<'g, K, V, S, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
         panic: FirstPanic,
     ) {
         if self.announces() {
-            self.announce_arrival(new, replaced, panic);
+            aside(move || self.announce_arrival(new, replaced, panic));
         } else if let Some(old) = replaced {
             self.report_exit(old, Exit::Replaced);
         } else {
@@ -114,7 +114,6 @@ impl<'g, K, V, S, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
         }
     }
 
-    #[inline(never)]
     fn announce_arrival(
         self,
         new: Entry<'g, K, V>,

@@ -74,10 +74,6 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         wanted: usize,
         writer: Writer<'_, K>,
     ) -> Result<Permit<'g>, NoRoom> {
-        if let (Some(evictor), Some((hash, _))) = (self.evictor(), writer) {
-            let home = self.core.store.geometry().home_slot(hash);
-            evictor.policy.expect(hash.bits(), home.number());
-        }
         loop {
             let proof = match self.scope.permits(wanted) {
                 Ok(permit) => return Ok(permit),

@@ -7,6 +7,7 @@ use super::Op;
 use super::lane::Event;
 use super::room::{Berth, NoRoom};
 use super::weight::Reserved;
+use crate::aside::aside;
 use crate::error::{Full, FullReason};
 use crate::raw::{Draft, Entry, Exit, KeyHash, Publication, View};
 use crate::ttl::Ttl;
@@ -71,7 +72,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     pub(super) fn draft(self, key: K, value: V) -> Result<Draft<'g, K, V>, Full<K, V>> {
         self.scope
             .draft(key, value)
-            .map_err(|parts| self.refuse(parts, FullReason::OutOfMemory))
+            .map_err(|parts| aside(move || self.refuse(parts, FullReason::OutOfMemory)))
     }
 
     /// `found` is the key's entry as the caller last saw it. A `berth` is kept from one try to the

@@ -99,6 +99,7 @@ impl Time {
     }
 
     /// The deadline that a use gives an entry whose deadline is `current`.
+    #[inline]
     pub(super) fn reset(&self, current: Moment) -> Moment {
         if current == Moment::NEVER || !self.resets() {
             return current;

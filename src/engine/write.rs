@@ -33,7 +33,6 @@ impl<L: Landing> Landing for HushedLanding<'_, L> {
 }
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
-    #[inline(never)]
     pub(super) fn finish_add(
         self,
         hash: KeyHash,
@@ -57,7 +56,6 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         Ok((matches!(outcome, Outcome::Stored { .. }), outcome.current()))
     }
 
-    #[inline(never)]
     pub(super) fn finish_insert(
         self,
         hash: KeyHash,

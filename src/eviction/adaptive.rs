@@ -16,6 +16,8 @@ mod shortlist;
 mod tuning;
 mod usage;
 
+use std::ops::Range;
+
 use crossbeam_utils::CachePadded;
 
 use crate::raw::AllocError;
@@ -92,8 +94,9 @@ impl Adaptive {
     }
 
     #[inline]
-    pub(super) fn expect(&self, hash: u64, likely_slot: usize) {
-        self.dial.prefetch(likely_slot);
+    pub(super) fn expect(&self, hash: u64, likely_slots: Range<usize>) {
+        self.dial.prefetch(likely_slots.start);
+        self.dial.prefetch(likely_slots.end - 1);
         self.history.prefetch(hash);
     }
 

@@ -6,6 +6,8 @@
 mod adaptive;
 mod lru;
 
+use std::ops::Range;
+
 use adaptive::Adaptive;
 pub(crate) use adaptive::Lane;
 use lru::Lru;
@@ -30,7 +32,8 @@ use crate::raw::{AllocError, Geometry};
 #[non_exhaustive]
 pub enum Eviction {
     /// Resists scans and loops, and follows the workload between favouring recent and frequent
-    /// keys. A read of a hot entry writes no shared memory.
+    /// keys. Reads of a hot entry write no shared memory, except once each time 1/64 of the entries is
+    /// replaced.
     #[default]
     Adaptive,
     /// Exactly least-recently-used whenever operations do not overlap. Every use takes a number
@@ -61,9 +64,9 @@ impl Policy {
 
     /// Starts fetching what [`Policy::admit`] will need for this hash.
     #[inline]
-    pub(crate) fn expect(&self, hash: u64, likely_slot: usize) {
+    pub(crate) fn expect(&self, hash: u64, likely_slots: Range<usize>) {
         if let Self::Adaptive(policy) = self {
-            policy.expect(hash, likely_slot);
+            policy.expect(hash, likely_slots);
         }
     }
 

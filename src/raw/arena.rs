@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 use std::ptr;
 
+use super::platform::prefer_huge_pages;
 use super::zeroed::{AllocError, Zeroable, Zeroed};
 use crate::sync::{AtomicPtr, Ordering, TINY};
 
@@ -12,6 +13,7 @@ const SMALLEST_CHUNK: u64 = if TINY { 4 } else { 64 };
 const CHUNKS: usize = if TINY { 20 } else { 27 };
 
 /// One contiguous block of the expected length, and chunks on demand for whatever lies beyond.
+/// Positions should come into use in order.
 pub(crate) struct Arena<T> {
     expected: Zeroed<T>,
     chunks: [AtomicPtr<Zeroed<T>>; CHUNKS],
@@ -26,8 +28,10 @@ unsafe impl<T: Send + Sync> Sync for Arena<T> {}
 
 impl<T: Zeroable> Arena<T> {
     pub(crate) fn new(expected: usize) -> Result<Self, AllocError> {
+        let expected = Zeroed::new(expected)?;
+        prefer_huge_pages(&expected);
         Ok(Self {
-            expected: Zeroed::new(expected)?,
+            expected,
             chunks: Default::default(),
             owns: PhantomData,
         })
@@ -46,10 +50,10 @@ impl<T: Zeroable> Arena<T> {
         }
     }
 
-    /// The item at `position`, if it lies in the contiguous block.
+    /// Where the item at `position` is if it lies in the contiguous block. Only for prefetching.
     #[inline]
-    pub(crate) fn get_expected(&self, position: u32) -> Option<&T> {
-        self.expected.get(position as usize)
+    pub(super) fn likely_address(&self, position: u32) -> *const T {
+        self.expected.as_ptr().wrapping_add(position as usize)
     }
 
     #[cold]

@@ -21,8 +21,13 @@ const VACANT: u8 = 0;
 pub(super) struct Bucket {
     /// Twelve bytes of tags, then eight 4-bit spill counters.
     words: [AtomicU64; 2],
-    slots: [AtomicU32; LANES],
+    slots: [SlotWord; LANES],
 }
+
+/// What a slot holds: a node's number, or zero.
+#[derive(Default)]
+#[repr(transparent)]
+pub(super) struct SlotWord(AtomicU32);
 
 // SAFETY: it consists of atomic integers.
 unsafe impl Zeroable for Bucket {}
@@ -148,31 +153,40 @@ impl Bucket {
     }
 
     #[inline]
-    pub(super) fn node(&self, lane: u32) -> Option<NodeId> {
+    pub(super) fn word(&self, lane: u32) -> &SlotWord {
+        &self.slots[lane as usize]
+    }
+}
+
+impl SlotWord {
+    #[inline]
+    pub(super) fn node(&self) -> Option<NodeId> {
         // SeqCst: pairs with `publish`, `advance` and `empty`.
-        NodeId::new(self.slots[lane as usize].load(SeqCst))
+        NodeId::new(self.0.load(SeqCst))
     }
 
     /// Fills the empty slot of a claimed lane.
     #[inline]
-    pub(super) fn publish(&self, lane: u32, node: NodeId) {
+    pub(super) fn publish(&self, node: NodeId) {
         // SeqCst: it must precede the adder's search for twins, so that of two adders at least
         // one sees the other. It also releases the node's contents to `node`.
-        self.slots[lane as usize].store(node.get(), SeqCst);
+        self.0.store(node.get(), SeqCst);
     }
 
-    /// Moves a slot on from a replaced node, unless another thread already has.
+    /// Moves the slot on from a replaced node, unless another thread already has.
     #[inline]
-    pub(super) fn advance(&self, lane: u32, from: NodeId, to: NodeId) {
+    pub(super) fn advance(&self, from: NodeId, to: NodeId) {
         // SeqCst: pairs with `node`; on failure, with the `advance` or `empty` that came first.
-        let _ = self.slots[lane as usize].compare_exchange(from.get(), to.get(), SeqCst, SeqCst);
+        let _ = self
+            .0
+            .compare_exchange(from.get(), to.get(), SeqCst, SeqCst);
     }
 
     /// Empties the slot of a dead node that has no successor, which nobody else will write.
     #[inline]
-    pub(super) fn empty(&self, lane: u32) {
+    pub(super) fn empty(&self) {
         // Release: pairs with `node`, whose caller thereby sees the death. Seeing the dead node
         // for a little longer is harmless, so this need not be `SeqCst`.
-        self.slots[lane as usize].store(0, Release);
+        self.0.store(0, Release);
     }
 }

@@ -11,7 +11,7 @@ use super::entry::Entry;
 use super::geometry::{KeyHash, Slot};
 use super::guard::{Permit, Scope};
 use super::node::NodeId;
-use super::state::{Moment, State};
+use super::state::Moment;
 use crate::unwind::FirstPanic;
 
 /// Asked after a node is published and before it is committed; `true` abandons the add.
@@ -27,6 +27,12 @@ pub(crate) struct Claim<'g, K, V> {
     slot: Slot,
     hash: KeyHash,
     permit: Permit<'g>,
+}
+
+/// An adder's published node, which is still to be decided.
+struct Bid<'g, K, V> {
+    mine: Entry<'g, K, V>,
+    hash: KeyHash,
 }
 
 #[must_use]
@@ -57,6 +63,12 @@ impl<'g, K, V> Scope<'g, K, V> {
             hash,
             permit,
         })
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn abandon(self, slot: Slot, hash: KeyHash) {
+        self.release_slot(slot, Some(hash));
     }
 
     /// Aborts every tentative add that might be of a key with this hash.
@@ -92,20 +104,23 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
         let live = draft.live_state(deadline, unheard);
         let mine = draft.into_entry(self.slot, live.pending(veto.is_some()));
         mine.node.state.prepare(mine.state);
-        self.scope
-            .store
-            .index
-            .bucket(self.slot.bucket())
-            .publish(self.slot.lane(), mine.id);
+        let index = &self.scope.store.index;
+        index.word(self.slot).publish(mine.id);
 
-        let mut panic = FirstPanic::default();
-        let uncontested = veto.is_none() && self.scope.store.index.is_alone(self.hash, self.slot);
-        if !(uncontested && mine.commit())
-            && let Some(id) = self.settle(mine.id, mine.state, veto, &mut panic)
-        {
-            // SAFETY: `settle` has just drafted it with the key of an aborted node.
-            return Publication::Lost(unsafe { Draft::resume_inherited(self.scope, id) });
-        }
+        let uncontested = veto.is_none() && index.is_alone(self.hash, self.slot);
+        let panic = if uncontested && mine.commit() {
+            FirstPanic::default()
+        } else {
+            std::hint::cold_path();
+            let hash = self.hash;
+            match (Bid { mine, hash }).settle(veto) {
+                Ok(panic) => panic,
+                Err(id) => {
+                    // SAFETY: `settle` has just drafted it with the key of an aborted node.
+                    return Publication::Lost(unsafe { Draft::resume_inherited(self.scope, id) });
+                }
+            }
+        };
         self.permit.spend();
         Publication::Won(
             Entry {
@@ -115,42 +130,30 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
             panic,
         )
     }
+}
 
-    /// Sees the pending node `id` committed, or else aborted and moved to the draft that it names.
+impl<'g, K: Eq, V> Bid<'g, K, V> {
+    /// Sees the node committed, or else aborted and moved to the draft that the error names.
     #[inline(never)]
-    fn settle(
-        &self,
-        id: NodeId,
-        state: State,
-        veto: Option<Veto<'_>>,
-        panic: &mut FirstPanic,
-    ) -> Option<NodeId> {
-        let node = self.scope.store.pool.node(id);
-        let mine = Entry {
-            scope: self.scope,
-            node,
-            id,
-            slot: self.slot,
-            state,
-        };
-        if panic.catch(|| !veto.is_some_and(|veto| veto()) && self.decide(mine)) == Some(true) {
-            return None;
+    fn settle(self, veto: Option<Veto<'_>>) -> Result<FirstPanic, NodeId> {
+        let mut panic = FirstPanic::default();
+        if panic.catch(|| !veto.is_some_and(|veto| veto()) && self.decide()) != Some(true) {
+            // Whoever decides first is final, and a rival may have committed it.
+            self.mine.abort();
+            if self.mine.node.state.load().is_aborted() {
+                return Err(self.withdraw(panic).suspend());
+            }
         }
-        // Whoever decides first is final, and a rival may have committed it.
-        mine.abort();
-        node.state
-            .load()
-            .is_aborted()
-            .then(|| self.withdraw(mine, std::mem::take(panic)).suspend())
+        Ok(panic)
     }
 
-    /// Tries to commit `mine`, first finishing any earlier twin's add. `true` if this thread did.
+    /// Tries to commit the node, first finishing any earlier twin's add. `true` if this thread did.
     #[inline(always)]
-    fn decide(&self, mine: Entry<'g, K, V>) -> bool {
-        let mut candidate = mine;
+    fn decide(&self) -> bool {
+        let mut candidate = self.mine;
         loop {
-            match self.obstacle(candidate, mine.key()) {
-                None => return candidate.commit() && candidate.id == mine.id,
+            match self.obstacle(candidate, self.mine.key()) {
+                None => return candidate.commit() && candidate.id == self.mine.id,
                 Some(twin) if twin.state.is_pending() => candidate = twin,
                 Some(_live) => return false,
             }
@@ -160,7 +163,7 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
     /// Aborts the twins that `candidate` outranks, and returns one that it does not.
     #[inline(always)]
     fn obstacle(&self, candidate: Entry<'g, K, V>, key: &K) -> Option<Entry<'g, K, V>> {
-        let index = &self.scope.store.index;
+        let index = &self.mine.scope.store.index;
         index.search(self.hash, |slot| {
             if slot == candidate.slot {
                 None
@@ -172,7 +175,7 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
 
     #[cold]
     fn contest(&self, candidate: Entry<'g, K, V>, key: &K, slot: Slot) -> Option<Entry<'g, K, V>> {
-        let occupant = self.scope.occupant(slot)?;
+        let occupant = self.mine.scope.occupant(slot)?;
         let rival = if occupant.state.is_dead() {
             occupant.latest()?
         } else {
@@ -190,18 +193,15 @@ impl<'g, K: Eq, V> Claim<'g, K, V> {
         rival.reload()
     }
 
-    /// Takes an aborted node out of the slot, and moves its contents to a new one.
+    /// Takes the aborted node out of its slot, and moves its contents to a new one.
     #[cold]
-    fn withdraw(&self, aborted: Entry<'g, K, V>, mut panic: FirstPanic) -> Draft<'g, K, V> {
-        self.scope
-            .store
-            .index
-            .bucket(self.slot.bucket())
-            .empty(self.slot.lane());
+    fn withdraw(self, mut panic: FirstPanic) -> Draft<'g, K, V> {
+        let aborted = self.mine;
+        aborted.scope.store.index.word(aborted.slot).empty();
         // SAFETY: this thread published the node and saw it aborted, and retires it just below.
         let draft = panic.catch(|| unsafe { aborted.redraft() });
         // SAFETY: only its adder retires an aborted node, and the slot no longer holds it.
-        unsafe { self.scope.retire(aborted.id) };
+        unsafe { aborted.scope.retire(aborted.id) };
         panic.resume();
         draft.and_then(Result::ok).expect("tierhash: out of memory")
     }
@@ -223,7 +223,7 @@ impl<K, V> Drop for Claim<'_, K, V> {
     #[inline(always)]
     fn drop(&mut self) {
         if let Some(slot) = self.vacant_slot() {
-            self.scope.release_slot(slot, Some(self.hash));
+            self.scope.abandon(slot, self.hash);
         }
     }
 }

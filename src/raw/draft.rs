@@ -226,16 +226,35 @@ impl<'g, K, V> Draft<'g, K, V> {
         // SAFETY: the node is filled and now dead, and was never in a slot.
         unsafe { self.scope.retire(self.id) };
     }
+
+    /// Takes a draft in parts, so that the chance of a drop does not keep it out of registers.
+    ///
+    /// # Safety
+    ///
+    /// They are the parts of a draft that is not used again.
+    #[cold]
+    #[inline(never)]
+    unsafe fn discard(scope: Scope<'g, K, V>, id: NodeId, key: KeySource) {
+        let node = scope.store.pool.node(id);
+        let draft = ManuallyDrop::new(Self {
+            scope,
+            node,
+            id,
+            key,
+        });
+        match key {
+            // SAFETY: the key is the draft's own, and this is its last use.
+            KeySource::Own => drop(unsafe { draft.take_parts() }),
+            // SAFETY: this is its last use.
+            KeySource::Inherited | KeySource::BorrowedFrom(_) => unsafe { draft.retire() },
+        }
+    }
 }
 
 impl<K, V> Drop for Draft<'_, K, V> {
-    #[cold]
+    #[inline(always)]
     fn drop(&mut self) {
-        match self.key {
-            // SAFETY: the key is the draft's own, and this is its last use.
-            KeySource::Own => drop(unsafe { self.take_parts() }),
-            // SAFETY: this is its last use.
-            KeySource::Inherited | KeySource::BorrowedFrom(_) => unsafe { self.retire() },
-        }
+        // SAFETY: these are the parts of a draft that is not used again.
+        unsafe { Self::discard(self.scope, self.id, self.key) };
     }
 }

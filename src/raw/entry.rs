@@ -42,22 +42,26 @@ impl<'g, K, V> Scope<'g, K, V> {
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
-        self.store.index.search(hash, |slot| {
-            self.entry_at(slot)
-                .filter(|entry| key.equivalent(entry.key()))
-        })
+        self.store.index.search(
+            hash,
+            #[inline(always)]
+            |slot| {
+                let entry = self.entry_at(slot)?;
+                key.equivalent(entry.key()).then_some(entry)
+            },
+        )
     }
 
     /// The live entry of `key`, if the glance was right. `None` proves nothing.
     #[inline(always)]
     pub(crate) fn confirm<Q: Equivalent<K> + ?Sized>(
         self,
-        glance: &Glance<'_, K, V>,
+        glance: Glance<'_, K, V>,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
         assert!(std::ptr::eq(self.store, glance.store));
         // Read again: only a node that is found under the pin is protected by it.
-        let entry = self.read(glance.slot, glance.bucket.node(glance.slot.lane())?);
+        let entry = self.read(glance.slot, glance.word.node()?);
         (entry.state.is_live() && key.equivalent(entry.key())).then_some(entry)
     }
 
@@ -167,11 +171,11 @@ impl<'g, K, V> Entry<'g, K, V> {
 
     #[inline(always)]
     fn advance_slot(self, successor: NodeId) {
-        self.scope.store.index.bucket(self.slot.bucket()).advance(
-            self.slot.lane(),
-            self.id,
-            successor,
-        );
+        self.scope
+            .store
+            .index
+            .word(self.slot)
+            .advance(self.id, successor);
     }
 
     #[inline]
@@ -225,7 +229,7 @@ impl<'g, K, V> Entry<'g, K, V> {
         self.node
             .state
             .change(self.state, dead)
-            .then(|| Departure { entry: self, hash })
+            .then_some(Departure { entry: self, hash })
     }
 
     /// Puts `draft`, which must have an equal key, in this entry's place.
@@ -254,8 +258,8 @@ impl<'g, K, V> Entry<'g, K, V> {
     }
 }
 
-/// An entry that this thread has ended. Its slot stays this thread's until this is dropped.
-#[must_use]
+/// An entry that this thread has ended. Its slot stays this thread's until it calls `finish`.
+#[must_use = "the slot and the node leak unless it is finished"]
 pub(crate) struct Departure<'g, K, V> {
     entry: Entry<'g, K, V>,
     hash: Option<KeyHash>,
@@ -266,15 +270,14 @@ impl<'g, K, V> Departure<'g, K, V> {
     pub(crate) fn entry(&self) -> Entry<'g, K, V> {
         self.entry
     }
-}
 
-impl<K, V> Drop for Departure<'_, K, V> {
+    /// Not a destructor, because the compiler would not inline that.
     #[inline(always)]
-    fn drop(&mut self) {
+    pub(crate) fn finish(self) {
         let Entry {
             scope, id, slot, ..
         } = self.entry;
-        scope.store.index.bucket(slot.bucket()).empty(slot.lane());
+        scope.store.index.word(slot).empty();
         scope.release_slot(slot, self.hash);
         // SAFETY: this thread's exchange ended the node, and its slot no longer holds it.
         unsafe { scope.retire(id) };

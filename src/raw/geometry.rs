@@ -92,21 +92,23 @@ impl KeyHash {
 pub(crate) struct Slot(NonZeroU64);
 
 impl Slot {
-    /// One word with a spare value, so that an `Option<Slot>` travels in a register.
+    /// Below the bucket is the lane plus one, so that an `Option<Slot>` travels in a register.
+    const LANE_BITS: u32 = 4;
+
     #[inline]
     pub(super) fn new(bucket: u32, lane: u32) -> Self {
-        const MARKER: NonZeroU64 = NonZeroU64::new(1 << 31).unwrap();
-        Self(MARKER | u64::from(bucket) << 32 | u64::from(lane as u8))
+        debug_assert!(lane < LANES as u32);
+        Self(NonZeroU64::MIN.saturating_add(u64::from(bucket) << Self::LANE_BITS | u64::from(lane)))
     }
 
     #[inline]
     pub(super) fn bucket(self) -> u32 {
-        (self.0.get() >> 32) as u32
+        (self.0.get() >> Self::LANE_BITS) as u32
     }
 
     #[inline]
     pub(super) fn lane(self) -> u32 {
-        (self.0.get() as u8).into()
+        (self.0.get() - 1) as u32 % (1 << Self::LANE_BITS)
     }
 
     /// Its position in `0..Geometry::slots()`.
@@ -217,10 +219,11 @@ impl Geometry {
         scale(hash.0, self.primary)
     }
 
-    /// The first slot of the key's home bucket.
+    /// The numbers of the slots in the key's home bucket.
     #[inline]
-    pub(crate) fn home_slot(&self, hash: KeyHash) -> Slot {
-        Slot::new(self.home(hash), 0)
+    pub(crate) fn home_slots(&self, hash: KeyHash) -> Range<usize> {
+        let first = Slot::new(self.home(hash), 0).number();
+        first..first + LANES
     }
 
     #[inline]

@@ -6,10 +6,10 @@
 
 use std::hint::select_unpredictable;
 
-use super::bucket::{Bucket, Lanes};
+use super::bucket::{Bucket, Lanes, SlotWord};
 use super::geometry::{Geometry, KeyHash, Slot, Tier};
 use super::node::NodeId;
-use super::platform::prefetch;
+use super::platform::{Intent, prefetch};
 use super::zeroed::{AllocError, Zeroed};
 
 pub(super) struct Index {
@@ -34,16 +34,31 @@ impl Index {
         &self.buckets[number as usize]
     }
 
+    /// The number of a key's home bucket, and that bucket.
+    #[inline(always)]
+    fn home_bucket(&self, hash: KeyHash) -> (u32, &Bucket) {
+        let home = self.geometry.home(hash);
+        debug_assert!(home < self.geometry.buckets());
+        // SAFETY: a home is in the primary tier, which is never empty, and `new` allocated every
+        // bucket of this geometry.
+        (home, unsafe { self.buckets.get_unchecked(home as usize) })
+    }
+
+    #[inline(always)]
+    pub(super) fn word(&self, slot: Slot) -> &SlotWord {
+        self.bucket(slot.bucket()).word(slot.lane())
+    }
+
     #[inline]
     pub(super) fn node(&self, slot: Slot) -> Option<NodeId> {
-        self.bucket(slot.bucket()).node(slot.lane())
+        self.word(slot).node()
     }
 
     /// A key's home bucket, the lanes there that bear its tag, and whether it may have spilled.
     #[inline(always)]
-    pub(super) fn home(&self, hash: KeyHash) -> (u32, Lanes, bool) {
-        let home = self.geometry.home(hash);
-        let header = self.bucket(home).header();
+    fn home(&self, hash: KeyHash) -> (u32, Lanes, bool) {
+        let (home, bucket) = self.home_bucket(hash);
+        let header = bucket.header();
         (
             home,
             header.tagged(hash.tag()),
@@ -51,20 +66,23 @@ impl Index {
         )
     }
 
-    /// The first slot that bears the key's tag, which is nearly always the key's own.
+    /// The first slot that bears the key's tag, which is nearly always the key's own. If the key
+    /// may have left home and no slot there does, `beyond` decides.
     #[inline(always)]
-    pub(super) fn first(&self, hash: KeyHash) -> Option<(Slot, &Bucket)> {
-        let home = self.geometry.home(hash);
-        let bucket = self.bucket(home);
+    pub(super) fn first(
+        &self,
+        hash: KeyHash,
+        beyond: impl FnOnce() -> Option<Slot>,
+    ) -> Option<(Slot, &SlotWord)> {
+        let (home, bucket) = self.home_bucket(hash);
         let header = bucket.header();
         if let Some(lane) = header.tagged(hash.tag()).next() {
-            return Some((Slot::new(home, lane), bucket));
+            return Some((Slot::new(home, lane), bucket.word(lane)));
         }
         if header.spills(hash.spill_class()) == 0 {
             return None;
         }
-        self.first_spilled(hash)
-            .map(|slot| (slot, self.bucket(slot.bucket())))
+        beyond().map(|slot| (slot, self.word(slot)))
     }
 
     /// Whether no slot but `slot` bears the key's tag. Outside the primary tier it is always `false`.
@@ -145,23 +163,26 @@ impl Index {
         })
     }
 
-    #[inline]
-    pub(super) fn prefetch_home(&self, hash: KeyHash) {
-        prefetch(self.bucket(self.geometry.home(hash)));
+    #[inline(always)]
+    pub(super) fn prefetch_home(&self, hash: KeyHash, intent: Intent) {
+        prefetch(self.home_bucket(hash).1, intent);
     }
 
     #[inline]
     pub(super) fn prefetch_secondary(&self, hash: KeyHash) {
         for bucket in self.geometry.secondary(hash) {
-            prefetch(self.bucket(bucket));
+            prefetch(self.bucket(bucket), Intent::Read);
         }
     }
 
     /// Takes a vacant slot among the key's places.
     #[inline(always)]
     pub(super) fn claim(&self, hash: KeyHash) -> Option<Slot> {
-        self.claim_in(self.geometry.home(hash), hash)
-            .or_else(|| self.claim_spilled(hash))
+        let (home, bucket) = self.home_bucket(hash);
+        match bucket.claim(hash.tag()) {
+            Some(lane) => Some(Slot::new(home, lane)),
+            None => self.claim_spilled(hash),
+        }
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::marker::PhantomData;
+use std::mem::MaybeUninit;
 
 use crossbeam_epoch::{Collector, LocalHandle};
 use crossbeam_utils::CachePadded;
@@ -30,8 +31,9 @@ pub(super) struct Local {
 
 /// The part that only the seat's tenant may touch.
 pub(super) struct Private {
-    /// Kept here and not in the `Pin`, so that the store's drop can end a forgotten one.
-    epoch: Cell<Option<crossbeam_epoch::Guard>>,
+    /// Initialised exactly while `pins` is not zero. It is kept here and not in the `Pin`, so
+    /// that the store's drop can end a forgotten one.
+    epoch: Cell<MaybeUninit<crossbeam_epoch::Guard>>,
     /// Wide enough that forgotten pins cannot wrap it.
     pins: Cell<u64>,
     pub(super) handle: LocalHandle,
@@ -55,7 +57,7 @@ impl Local {
         Self {
             seat,
             private: Private {
-                epoch: Cell::new(None),
+                epoch: Cell::new(MaybeUninit::uninit()),
                 pins: Cell::new(0),
                 handle: collector.register(),
                 free: FreeList::new(),
@@ -80,6 +82,26 @@ impl Local {
     }
 }
 
+impl Private {
+    /// # Safety
+    ///
+    /// `epoch` is initialised, and counts as uninitialised afterwards.
+    #[inline(always)]
+    unsafe fn unpin(&self) {
+        // SAFETY: as the caller promises.
+        drop(unsafe { self.epoch.replace(MaybeUninit::uninit()).assume_init() });
+    }
+}
+
+impl Drop for Private {
+    fn drop(&mut self) {
+        if self.pins.get() > 0 {
+            // SAFETY: a pin was forgotten, so the guard is still there.
+            unsafe { self.unpin() };
+        }
+    }
+}
+
 /// Keeps the calling thread in its seat, and keeps every node that it can reach from being recycled.
 pub(super) struct Pin<'s>(Pinned<'s>);
 
@@ -98,13 +120,12 @@ impl<'s> Pin<'s> {
         let local = locals.get_or(seat.number(), || Local::new(seat, collector));
         let private = &local.private;
         let pins = private.pins.get();
-        private.pins.set(pins + 1);
         if pins == 0 {
             // SAFETY: it is this thread's seat.
             unsafe { seat.hold() };
-            // There is no old guard to drop.
-            std::mem::forget(private.epoch.replace(Some(private.handle.pin())));
+            private.epoch.set(MaybeUninit::new(private.handle.pin()));
         }
+        private.pins.set(pins + 1);
         Self(Pinned {
             local,
             stays_on_thread: PhantomData,
@@ -123,7 +144,8 @@ impl Drop for Pin<'_> {
         let private = self.0.private();
         private.pins.set(private.pins.get() - 1);
         if private.pins.get() == 0 {
-            drop(private.epoch.take());
+            // SAFETY: `pins` has just fallen to zero.
+            unsafe { private.unpin() };
             // SAFETY: this is the hold that the outermost pin took, and `private` is not used again.
             unsafe { self.0.local.seat.release() };
         }

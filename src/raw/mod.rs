@@ -50,7 +50,7 @@ pub(crate) use guard::{Guard, Held, Permit, Scope, View};
 pub(crate) use list::List;
 pub(crate) use node::NodeId;
 pub(crate) use per_thread::PerThread;
-pub(crate) use platform::{SystemClock, prefetch};
+pub(crate) use platform::{Intent, SystemClock, prefetch};
 pub(crate) use state::{Exit, Moment};
 pub(crate) use store::{Glance, Store};
 pub(crate) use zeroed::{AllocError, Zeroed};

@@ -4,10 +4,10 @@
 //! moved either. A node that takes over from another without a key of its own is *linked*: it
 //! names the node that holds the key, and that holder stays allocated for as long as the key lives.
 
-use std::mem::{ManuallyDrop, MaybeUninit};
+use std::mem::{ManuallyDrop, MaybeUninit, offset_of};
 use std::num::NonZeroU32;
 
-use super::platform::prefetch;
+use super::platform::{Intent, prefetch};
 use super::state::AtomicState;
 use super::zeroed::Zeroable;
 use crate::sync::UnsafeCell;
@@ -47,10 +47,10 @@ impl<K, V> Default for Node<K, V> {
 
 impl<K, V> Node<K, V> {
     /// Starts fetching the state, the key and the start of the value, which may straddle two lines.
-    #[inline]
-    pub(super) fn prefetch(&self) {
-        prefetch(&self.state);
-        prefetch(&self.value);
+    #[inline(always)]
+    pub(super) fn prefetch(node: *const Self, intent: Intent) {
+        prefetch(node, intent);
+        prefetch(node.wrapping_byte_add(offset_of!(Self, value)), intent);
     }
 
     /// # Safety

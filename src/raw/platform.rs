@@ -1,21 +1,69 @@
 //! What the processor and the operating system offer beyond `std`.
 
-/// Starts fetching the cache line that holds the start of `target`.
-#[inline]
-pub(crate) fn prefetch<T>(target: &T) {
-    let address: *const T = target;
-    #[cfg(all(target_arch = "x86_64", target_feature = "sse", not(miri)))]
-    // SAFETY: SSE is enabled, and a prefetch neither reads nor writes in the language's sense.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+/// What a thread means to do with a cache line that it prefetches.
+#[derive(Clone, Copy)]
+pub(crate) enum Intent {
+    Read,
+    /// Takes the line from other cores at once, which saves asking them a second time.
+    Write,
+}
+
+/// Starts fetching the cache line at `address`, which need not be valid.
+#[inline(always)]
+pub(crate) fn prefetch<T>(address: *const T, intent: Intent) {
+    #[allow(unused_macros, reason = "not every target has a prefetch")]
+    macro_rules! hint {
+        ($instruction:literal) => {
+            // SAFETY: a prefetch cannot fault, and changes no register, flag or memory.
+            unsafe {
+                std::arch::asm!($instruction, in(reg) address, options(nostack, readonly, preserves_flags))
+            }
+        };
     }
-    #[cfg(all(target_arch = "aarch64", not(miri)))]
-    // SAFETY: `prfm` is a hint: it cannot fault, and changes no register, flag or memory.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    match intent {
+        #[cfg(all(target_arch = "x86_64", target_feature = "sse", not(miri)))]
+        // SAFETY: as for `hint`, and SSE is enabled.
+        Intent::Read => unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        },
+        // The intrinsic gives this only with a target feature that default builds lack. Intel
+        // processors from before Broadwell ignore it.
+        #[cfg(all(target_arch = "x86_64", not(miri)))]
+        Intent::Write => hint!("prefetchw [{}]"),
+        #[cfg(all(target_arch = "aarch64", not(miri)))]
+        Intent::Read => hint!("prfm pldl1keep, [{}]"),
+        #[cfg(all(target_arch = "aarch64", not(miri)))]
+        Intent::Write => hint!("prfm pstl1keep, [{}]"),
+        #[allow(unreachable_patterns, reason = "for the other targets")]
+        _ => _ = address,
     }
-    let _ = address;
+}
+
+/// Asks for huge pages under `items`, which will be touched in order and then read at random.
+///
+/// At least one such page's worth at the start stays in ordinary pages, so the memory that is
+/// touched ahead of need is never more than what is in use.
+pub(super) fn prefer_huge_pages<T>(items: &[T]) {
+    #[cfg(all(target_os = "linux", not(miri)))]
+    {
+        const HUGE_PAGE: usize = 2 << 20;
+        let start = items.as_ptr().cast::<u8>();
+        let skipped = HUGE_PAGE + start.addr().wrapping_neg() % HUGE_PAGE;
+        let len = size_of_val(items).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+        if len > 0 {
+            // SAFETY: the range lies within `items`, and this advice changes neither its contents
+            // nor its validity. A system without huge pages refuses it, which does no harm.
+            unsafe {
+                libc::madvise(
+                    start.add(skipped).cast_mut().cast(),
+                    len,
+                    libc::MADV_HUGEPAGE,
+                )
+            };
+        }
+    }
+    let _ = items;
 }
 
 pub(crate) use clock::SystemClock;

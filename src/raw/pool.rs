@@ -10,6 +10,7 @@ use crossbeam_utils::CachePadded;
 use super::arena::Arena;
 use super::batch::BATCH;
 use super::node::{Node, NodeId};
+use super::platform::Intent;
 use super::stack::Stack;
 use super::state::State;
 use super::zeroed::AllocError;
@@ -55,8 +56,10 @@ impl Grace {
 
 /// How many nodes a store of this capacity expects to need, removed ones included.
 pub(super) fn expected_nodes(capacity: usize) -> usize {
+    // Whatever the capacity, each writing thread keeps a few batches in their grace period.
+    let removed = (capacity / 64).max((capacity / 2).min(16 * BATCH));
     capacity
-        .saturating_add(capacity / 64 + 2 * FRESH_RUN as usize)
+        .saturating_add(removed + 2 * FRESH_RUN as usize)
         .min(u32::MAX as usize)
 }
 
@@ -81,12 +84,11 @@ impl<K, V> Pool<K, V> {
         self.nodes.contains(node)
     }
 
-    /// Starts fetching a node, which need not be protected by a pin.
-    #[inline]
-    pub(super) fn prefetch(&self, id: NodeId) {
-        if let Some(node) = self.nodes.get_expected(id.get()) {
-            node.prefetch();
-        }
+    /// Starts fetching a node, if there is one. It need not be protected by a pin.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, id: Option<NodeId>, intent: Intent) {
+        let position = id.map_or(0, NodeId::get);
+        Node::prefetch(self.nodes.likely_address(position), intent);
     }
 
     /// How many nodes were ever handed out.

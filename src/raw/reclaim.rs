@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::batch::{Batch, RetiredRing};
 use super::guard::Scope;
 use super::node::NodeId;
+use super::platform::Intent;
 use super::stack::{Link, Stack};
 use super::store::Store;
 use super::zeroed::AllocError;
@@ -35,9 +36,7 @@ impl<K, V> Scope<'_, K, V> {
             Some(id) => id,
             None => self.refill()?,
         };
-        if let Some(next) = free.peek() {
-            self.store.pool.prefetch(next);
-        }
+        self.store.pool.prefetch(free.peek(), Intent::Write);
         self.pin.local().nodes_out.add(1);
         Ok(id)
     }

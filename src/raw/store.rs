@@ -5,7 +5,7 @@ use std::mem::needs_drop;
 use crossbeam_epoch::Collector;
 
 use super::arena::Arena;
-use super::bucket::Bucket;
+use super::bucket::SlotWord;
 use super::geometry::{Geometry, KeyHash, Slot, Tier};
 use super::guard::Guard;
 use super::index::Index;
@@ -13,6 +13,7 @@ use super::local::{Local, Pin};
 use super::node::{Node, NodeId};
 use super::per_thread::PerThread;
 use super::permits::{Account, EndedBy, Permits};
+use super::platform::{Intent, prefetch};
 use super::pool::{Pool, expected_nodes};
 use super::zeroed::{AllocError, Zeroable};
 use crate::unwind::FirstPanic;
@@ -35,9 +36,18 @@ pub(crate) struct Store<K, V> {
 pub(crate) struct Glance<'s, K, V> {
     pub(crate) hash: KeyHash,
     pub(super) store: &'s Store<K, V>,
-    pub(super) bucket: &'s Bucket,
+    pub(super) word: &'s SlotWord,
     pub(super) slot: Slot,
 }
+
+impl<K, V> Clone for Glance<'_, K, V> {
+    #[inline]
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Glance<'_, K, V> {}
 
 /// How the pool's nodes are used.
 pub(crate) struct NodeCounts {
@@ -75,60 +85,75 @@ impl<K, V> Store<K, V> {
     /// Looks at a key's tags, without a pin, and starts fetching the node that they point to.
     /// `None` if they show that the key was absent.
     #[inline(always)]
-    pub(crate) fn glance(&self, hash: KeyHash) -> Option<Glance<'_, K, V>> {
-        let (slot, bucket) = self.index.first(hash)?;
-        if let Some(id) = bucket.node(slot.lane()) {
-            self.pool.prefetch(id);
+    pub(crate) fn glance(&self, hash: KeyHash, intent: Intent) -> Option<Glance<'_, K, V>> {
+        let first = self.index.first(hash, || self.index.first_spilled(hash))?;
+        Some(self.glance_at(hash, first, intent))
+    }
+
+    #[inline(always)]
+    fn glance_at<'s>(
+        &'s self,
+        hash: KeyHash,
+        (slot, word): (Slot, &'s SlotWord),
+        intent: Intent,
+    ) -> Glance<'s, K, V> {
+        self.pool.prefetch(word.node(), intent);
+        if let Intent::Write = intent {
+            prefetch(word, intent);
         }
-        Some(Glance {
+        Glance {
             hash,
             store: self,
-            bucket,
+            word,
             slot,
-        })
+        }
     }
 
-    #[inline]
-    pub(crate) fn prefetch_home(&self, hash: KeyHash) {
-        self.index.prefetch_home(hash);
-    }
-
-    /// Starts fetching the nodes that up to 64 keys may have, whose home buckets are on their way.
-    #[inline]
-    pub(crate) fn prefetch_nodes(&self, hashes: &[KeyHash]) {
+    /// Glances for up to 64 keys, whose home buckets are on their way, without waiting for any
+    /// other bucket until the end. Leaves the places of the absent keys as they are.
+    #[inline(always)]
+    pub(crate) fn glance_at_many<'s>(
+        &'s self,
+        hashes: &[KeyHash],
+        glances: &mut [Option<Glance<'s, K, V>>],
+    ) {
         let mut beyond_home = 0_u64;
-        for (position, &hash) in hashes.iter().enumerate() {
-            let (bucket, mut tagged, spilled) = self.index.home(hash);
-            match tagged.next() {
-                Some(lane) => self.prefetch_slot(Slot::new(bucket, lane)),
-                None if spilled => {
-                    self.index.prefetch_secondary(hash);
-                    beyond_home |= 1 << position;
-                }
-                None => {}
+        for (position, (&hash, glance)) in hashes.iter().zip(&mut *glances).enumerate() {
+            let put_off = || {
+                self.index.prefetch_secondary(hash);
+                beyond_home |= 1 << position;
+                None
+            };
+            if let Some(first) = self.index.first(hash, put_off) {
+                *glance = Some(self.glance_at(hash, first, Intent::Read));
             }
         }
         while beyond_home != 0 {
-            let hash = hashes[beyond_home.trailing_zeros() as usize];
+            let position = beyond_home.trailing_zeros() as usize;
+            let hash = hashes[position];
             if let Some(slot) = self.index.first_spilled(hash) {
-                self.prefetch_slot(slot);
+                let first = (slot, self.index.word(slot));
+                glances[position] = Some(self.glance_at(hash, first, Intent::Read));
             }
             beyond_home &= beyond_home - 1;
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn prefetch_home(&self, hash: KeyHash, intent: Intent) {
+        self.index.prefetch_home(hash, intent);
+    }
+
     /// Starts fetching the node in a slot.
     #[inline(always)]
-    pub(crate) fn prefetch_slot(&self, slot: Slot) {
-        if let Some(id) = self.index.node(slot) {
-            self.pool.prefetch(id);
-        }
+    pub(crate) fn prefetch_slot(&self, slot: Slot, intent: Intent) {
+        self.pool.prefetch(self.index.node(slot), intent);
     }
 
     /// The claimed slots of a group, in order, with their nodes on the way to the cache.
     pub(crate) fn slots_in_group(&self, group: usize) -> impl Iterator<Item = Slot> {
         let slots = || self.index.occupied(self.geometry().buckets_in_group(group));
-        slots().for_each(|slot| self.prefetch_slot(slot));
+        slots().for_each(|slot| self.prefetch_slot(slot, Intent::Read));
         slots()
     }
 

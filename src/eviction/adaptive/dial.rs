@@ -7,7 +7,7 @@ use crossbeam_utils::CachePadded;
 
 use super::occupancy::Occupancy;
 use super::usage::{Time, Usage};
-use crate::raw::{AllocError, Zeroed, prefetch};
+use crate::raw::{AllocError, Intent, Zeroed, prefetch};
 use crate::sync::{AtomicU16, AtomicUsize, Ordering::*, TINY, Tally};
 
 /// Slots that are read together, and share one bit of [`Occupancy`].
@@ -56,7 +56,7 @@ impl Dial {
 
     #[inline]
     pub(super) fn prefetch(&self, slot: usize) {
-        prefetch(&self.usages[slot]);
+        prefetch(self.usages.as_ptr().wrapping_add(slot), Intent::Read);
     }
 
     #[inline]

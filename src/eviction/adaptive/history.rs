@@ -1,7 +1,7 @@
 //! A lossy record of evicted keys, so that one that comes back can be recognised.
 
 use super::usage::Usage;
-use crate::raw::{AllocError, Zeroed, prefetch};
+use crate::raw::{AllocError, Intent, Zeroed, prefetch};
 use crate::sync::{AtomicBool, AtomicU32, Ordering::Relaxed, TINY};
 
 /// Records that one key may use. With only one, two keys of a loop that share it would overwrite
@@ -37,7 +37,9 @@ impl History {
 
     #[inline]
     pub(super) fn prefetch(&self, hash: u64) {
-        prefetch(self.set(hash));
+        if !self.is_blank.load(Relaxed) {
+            prefetch(self.set(hash), Intent::Read);
+        }
     }
 
     /// Overwrites whichever of the key's records `chance` picks.
