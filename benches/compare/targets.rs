@@ -28,13 +28,22 @@ const TARGETS: &[Target] = &[
     Target { ours: TableTtl, peers: ALL_PEERS,     ratio: 3.0, rows: &[GetMany] },
 ];
 
+/// The peers' rows that `row` is held against. A loop of hits can be read two ways: with a call and
+/// a pin for each key, as on every other row, or with one pin for the batch where a peer has that.
+fn counterparts(row: Row) -> Vec<Row> {
+    match row {
+        GetMany => vec![Hit, GetMany],
+        _ => vec![row],
+    }
+}
+
 impl Target {
-    /// The table cells for one row, if the run measured both sides.
-    fn judge(&self, row: Row, rates: &Rates) -> Option<[String; 5]> {
+    /// The table cells for our `row` against the peers' `theirs`, if the run measured both sides.
+    fn judge(&self, row: Row, theirs: Row, rates: &Rates) -> Option<[String; 5]> {
         let peers = Vec::from_iter(
             self.peers
                 .iter()
-                .filter_map(|&peer| Some((peer, rates.get(row, peer)?))),
+                .filter_map(|&peer| Some((peer, rates.get(theirs, peer)?))),
         );
         let &(best, best_rate) = peers.iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
         let ratio = rates.get(row, self.ours)? / best_rate;
@@ -45,9 +54,14 @@ impl Target {
         } else {
             outcome(ratio >= self.ratio)
         };
+        let against = if theirs == row {
+            best.label().to_owned()
+        } else {
+            format!("{}'s {}", best.label(), theirs.label())
+        };
         Some([
             row.label().to_owned(),
-            best.label().to_owned(),
+            against,
             // Rounded down, so that a miss never reads as its target.
             format!("{:.2}", (ratio * 100.0).floor() / 100.0),
             format!("{:.1}", self.ratio),
@@ -73,12 +87,12 @@ pub fn bytes_an_entry(contender: Contender) -> Option<f64> {
 pub fn report(rates: &Rates) -> String {
     let mut grid = Grid::new("", ["row", "against", "ratio", "target", ""]);
     for target in TARGETS {
-        for cells in target
-            .rows
-            .iter()
-            .filter_map(|&row| target.judge(row, rates))
-        {
-            grid.push(target.ours.label(), cells);
+        for &row in target.rows {
+            for theirs in counterparts(row) {
+                if let Some(cells) = target.judge(row, theirs, rates) {
+                    grid.push(target.ours.label(), cells);
+                }
+            }
         }
     }
     if grid.is_empty() {
