@@ -54,6 +54,9 @@
 
 #![deny(unsafe_code)]
 
+#[cfg(not(target_has_atomic = "64"))]
+compile_error!("tierhash needs a target with 64-bit atomics");
+
 mod aside;
 mod builder;
 mod cache;

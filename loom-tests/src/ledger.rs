@@ -7,6 +7,7 @@ use loom::thread::{self, ThreadId};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use loom::cell::Cell;
 
@@ -51,6 +52,8 @@ struct Ledger {
     /// The value that was last read at each address.
     tenants: BTreeMap<usize, usize>,
     racing: bool,
+    /// The thread on which `Hash` panics.
+    cannot_hash: Option<ThreadId>,
     sights: BTreeSet<Sight>,
 }
 
@@ -74,6 +77,19 @@ pub(crate) fn racing<T>(race: impl FnOnce() -> T) -> T {
     LEDGER.with_borrow_mut(|ledger| ledger.racing = false);
     result
 }
+
+/// Runs `call` with a `Hash` that panics on this thread, and says whether it panicked.
+pub fn unable_to_hash(call: impl FnOnce()) -> bool {
+    LEDGER.with_borrow_mut(|ledger| ledger.cannot_hash = Some(thread::current().id()));
+    let result = catch_unwind(AssertUnwindSafe(call));
+    LEDGER.with_borrow_mut(|ledger| ledger.cannot_hash = None);
+    match result {
+        Err(panic) if !panic.is::<CannotHash>() => resume_unwind(panic),
+        result => result.is_err(),
+    }
+}
+
+struct CannotHash;
 
 fn count(counts: impl Fn(&Record) -> bool) -> usize {
     LEDGER.with_borrow(|ledger| ledger.records.iter().filter(|&it| counts(it)).count())
@@ -142,7 +158,8 @@ impl Tracker {
 
 impl Drop for Tracker {
     fn drop(&mut self) {
-        if std::thread::panicking() {
+        // All of a model's threads seem to panic while one of them unwinds on purpose.
+        if std::thread::panicking() && LEDGER.with_borrow(|ledger| ledger.cannot_hash.is_none()) {
             return;
         }
         self.touch();
@@ -184,6 +201,9 @@ impl Eq for Key {}
 
 impl Hash for Key {
     fn hash<H: Hasher>(&self, state: &mut H) {
+        if LEDGER.with_borrow(|ledger| ledger.cannot_hash) == Some(thread::current().id()) {
+            resume_unwind(Box::new(CannotHash));
+        }
         self.name().hash(state);
     }
 }

@@ -29,7 +29,7 @@ mod spec;
 mod subject;
 
 pub use explore::{explore, race, spawn};
-pub use ledger::{Key, Sight, Value};
+pub use ledger::{Key, Sight, Value, unable_to_hash};
 pub use model::Model;
 pub use op::{Life, Op, Reply};
 pub use setup::{BATCHING, Callbacks, Setup};

@@ -1,6 +1,7 @@
 //! Eviction under both policies: the bounds hold, each victim leaves once, and no room is lost.
 
-use loom_tests::{Callbacks, Life::*, Model, Op, Op::*, Setup, Sight};
+use loom_tests::{Callbacks, Life::*, Model, Op, Op::*, Reply, Setup, Sight, Subject};
+use loom_tests::{explore, race, unable_to_hash};
 use tierhash::Eviction;
 
 const fn add(key: char, value: u32) -> Op {
@@ -42,6 +43,7 @@ under_each_policy!(
     the_capacity_falls_during_an_add,
     the_capacity_rises_during_an_add,
     two_threads_set_the_capacity,
+    set_capacity_gives_up_during_an_add,
 );
 
 fn cache(capacity: usize, eviction: Eviction) -> Setup {
@@ -180,4 +182,24 @@ fn two_threads_set_the_capacity(eviction: Eviction) {
         .thread(&[SetCapacity(0)])
         .thread(&[SetCapacity(2)])
         .check(2);
+}
+
+/// Only the add can evict, so it alone decides how far the capacity falls.
+fn set_capacity_gives_up_during_an_add(eviction: Eviction) {
+    let capacities = explore("set_capacity gives up", 1, move || {
+        let subject = Subject::new(cache(3, eviction));
+        for op in [X, Y, add('z', 1)] {
+            subject.apply(op);
+        }
+        let replies = race(&subject, 2, 0, |subject, role| match role {
+            0 => unable_to_hash(|| subject.cache().set_capacity(1)),
+            _ => subject.apply(add('a', 1)) == Reply::Did(true),
+        });
+        let capacity = subject.cache().capacity();
+        let (panicked, added) = (replies[0], replies[1]);
+        assert!(added && (panicked || capacity == 1));
+        subject.finish('a');
+        capacity
+    });
+    assert!(capacities.contains(&1) && capacities.contains(&3));
 }

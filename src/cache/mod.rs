@@ -25,10 +25,11 @@ use crate::raw::{Entry, Guard, Intent, View};
 /// bound](CacheBuilder::weigher), or the capacity is 0) is not stored and gets no callbacks.
 ///
 /// Writes in flight count against both bounds, as do removals in flight against the weight, and
-/// none is ever waited for. If they hold *all* the
-/// room, which takes about as many threads as the cache has entries, a further write cannot be kept:
-/// an `add` returns `false`, and any other write is evicted as soon as it is stored, so a racing
-/// `upsert` or `get_or_insert_with` of the same key does not see it.
+/// none is ever waited for. If they hold *all* the room, which takes about as many threads as the
+/// cache has entries, a further write cannot be kept: an `add` returns `false`, and any other write
+/// is evicted as soon as it is stored, so a racing `upsert` or `get_or_insert_with` of the same key
+/// does not see it. Such a write from inside a callback may instead go unstored and get no
+/// callbacks, since it could otherwise cause itself without end.
 ///
 /// # Examples
 ///

@@ -79,6 +79,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                     let _ = evictor
                         .limit
                         .compare_exchange(limit, reached, SeqCst, SeqCst);
+                    // An add may have withheld more meanwhile. Restoring runs no user code.
+                    self.op::<true>(self.pin().scope())
+                        .move_permits(evictor, false);
                     break;
                 }
                 None => {}

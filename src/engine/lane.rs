@@ -41,6 +41,7 @@ pub(super) struct Lane {
     pub(super) sweep_from: Tally,
     pub(super) sweeping: Tally,
     pub(super) resizing: Tally,
+    pub(super) crowded_out: Tally,
     pub(super) callback_depth: Tally,
     /// How many of the postponed exit callbacks belong to enclosing drains.
     pub(super) callback_floor: Tally,

@@ -61,7 +61,8 @@ impl<'g, K, V, S, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
         panic.resume();
     }
 
-    pub(super) fn is_in_exit_callback(self) -> bool {
+    /// Whether this thread is inside an exit callback, or holding such callbacks back.
+    pub(super) fn is_reporting_or_hushed(self) -> bool {
         self.lane().callback_depth.get() > 0
     }
 

@@ -336,7 +336,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         old: Option<Entry<'g, K, V>>,
     ) -> Outcome<'g, K, V> {
         // A callback that writes would otherwise cause itself again for as long as they take.
-        if self.is_in_exit_callback() {
+        let outermost = self.lane().crowded_out.enter();
+        if outermost.is_none() || self.is_reporting_or_hushed() {
             return self.not_kept(unstored, ttl, old);
         }
         let new = unstored.draft.into_unstored(self.core.time.deadline(ttl));

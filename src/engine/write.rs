@@ -76,6 +76,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
     ///
     /// No callback runs until the load has finished, since one might wait for it.
     pub(crate) fn add_loaded(self, hash: KeyHash, key: K, value: V, ttl: Ttl, load: impl Landing) {
+        self.expect_write(hash);
         self.then_report(|| {
             let load = HushedLanding {
                 load,
@@ -100,6 +101,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         key: K,
         mut compute: impl FnMut(Option<&V>) -> V,
     ) -> Result<View<'g, K, V>, Full<K, V>> {
+        self.expect_write(hash);
         self.tend();
         self.core.overtake_load::<EVICTS>(hash);
         let found = self.find(hash, &key);

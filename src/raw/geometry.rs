@@ -97,6 +97,7 @@ impl Slot {
 
     #[inline]
     pub(super) fn new(bucket: u32, lane: u32) -> Self {
+        const { assert!(LANES < 1 << Self::LANE_BITS) };
         debug_assert!(lane < LANES as u32);
         Self(NonZeroU64::MIN.saturating_add(u64::from(bucket) << Self::LANE_BITS | u64::from(lane)))
     }
@@ -142,6 +143,8 @@ pub(crate) struct Geometry {
 impl Geometry {
     /// For a capacity of at most [`MAX_CAPACITY`] and a rate strictly between 0 and 1.
     pub(crate) fn new(capacity: usize, collision_rate: f64) -> Self {
+        // Keeps the bucket counts from wrapping, which `Index` relies on for soundness.
+        assert!(capacity <= MAX_CAPACITY);
         if TINY {
             // Crowded upper tiers, and an overflow tier that can take every key and racing add.
             let (quarter, overflow) = (capacity.div_ceil(4).max(1) as u32, capacity as u32 + 1);

@@ -119,13 +119,13 @@ impl<'s> Pin<'s> {
         let seat = Seat::current();
         let local = locals.get_or(seat.number(), || Local::new(seat, collector));
         let private = &local.private;
-        let pins = private.pins.get();
-        if pins == 0 {
+        if private.pins.get() == 0 {
             // SAFETY: it is this thread's seat.
             unsafe { seat.hold() };
             private.epoch.set(MaybeUninit::new(private.handle.pin()));
         }
-        private.pins.set(pins + 1);
+        // Read again: pinning can call the allocator, which may itself have pinned.
+        private.pins.set(private.pins.get() + 1);
         Self(Pinned {
             local,
             stays_on_thread: PhantomData,

@@ -28,7 +28,7 @@ pub(crate) fn prefetch<T>(address: *const T, intent: Intent) {
             _mm_prefetch::<_MM_HINT_T0>(address.cast());
         },
         // The intrinsic gives this only with a target feature that default builds lack. Intel
-        // processors from before Broadwell ignore it.
+        // processors from Core 2 until Broadwell ignore it.
         #[cfg(all(target_arch = "x86_64", not(miri)))]
         Intent::Write => hint!("prefetchw [{}]"),
         #[cfg(all(target_arch = "aarch64", not(miri)))]
@@ -42,8 +42,8 @@ pub(crate) fn prefetch<T>(address: *const T, intent: Intent) {
 
 /// Asks for huge pages under `items`, which will be touched in order and then read at random.
 ///
-/// At least one such page's worth at the start stays in ordinary pages, so the memory that is
-/// touched ahead of need is never more than what is in use.
+/// At least 2 MiB at the start stays in ordinary pages. Where a huge page has that size, the memory
+/// that is touched ahead of need is therefore never more than what is in use.
 pub(super) fn prefer_huge_pages<T>(items: &[T]) {
     #[cfg(all(target_os = "linux", not(miri)))]
     {

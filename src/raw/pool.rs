@@ -38,7 +38,8 @@ pub(super) struct Grace {
     /// Batches whose grace period has begun, and has ended. They only tell `reclaim` when to stop.
     pub(super) begun: AtomicU64,
     pub(super) ended: AtomicU64,
-    /// About the largest that their difference has been.
+    /// About the largest that their difference has been. Always `Relaxed`: it only sets how long
+    /// `reclaim` keeps trying.
     pub(super) longest_backlog: AtomicU64,
     /// Batches that no reader can see, whose keys and values are still to be dropped.
     pub(super) ripe: Stack,

@@ -224,7 +224,7 @@ impl<K, V> Drop for Store<K, V> {
         if self.permits_in_use() > 0 {
             let nodes = self.slots().filter_map(|slot| self.index.node(slot));
             // SAFETY: no operation is in flight and no reader remains, so each filled slot holds a
-            // live node that is in no other slot and was never retired.
+            // node that is in no other slot and was never retired.
             unsafe { self.pool.destroy(nodes, drop, &mut panic) };
         }
         for batch in self.locals.iter().filter_map(|local| local.retired.drain()) {

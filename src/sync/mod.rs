@@ -2,8 +2,9 @@
 //! a checking build, so that the checks run the shipped code.
 //!
 //! The words that the protocol decides on (tags, slots, node states, permits and deadline hints)
-//! are read and changed with `SeqCst`. That is free on x86-64, and lets the argument in
-//! `docs/correctness.md` speak of one order of steps.
+//! are read and exchanged with `SeqCst`. That is free on x86-64, and lets the argument in
+//! `docs/correctness.md` speak of one order of steps. The few plain stores to them are `Release`,
+//! and say what they pair with.
 
 use std::sync::atomic as native;
 

@@ -80,6 +80,26 @@ fn get_many_sees_what_its_visitor_wrote() {
 }
 
 #[test]
+fn get_many_is_not_misled_by_slots_that_changed_hands_after_it_began() {
+    let table = tierhash::Table::new(32);
+    let keys = Vec::from_iter(0..32);
+    let mut seen = Vec::new();
+    keys.iter().for_each(|&k| table.insert(k, k).unwrap());
+    table.get_many(&keys, |index, value| {
+        seen.push(value.copied());
+        if index == 0 {
+            table.clear();
+            for k in (1..32).rev() {
+                let key = if k % 2 == 0 { k } else { k + 100 };
+                table.insert(key, k + 1000).unwrap();
+            }
+        }
+    });
+    let expected = (1..32).map(|k| (k % 2 == 0).then_some(k + 1000));
+    assert_eq!(seen[1..], Vec::from_iter(expected));
+}
+
+#[test]
 fn removals_return_what_they_removed() {
     for map in maps() {
         map.fill(1..3);

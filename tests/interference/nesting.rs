@@ -1,4 +1,4 @@
-//! Exit callbacks that call back in come to an end, on a shallow stack, and none is lost.
+//! Callbacks that call back in come to an end, on a shallow stack, and none is lost.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -117,6 +117,29 @@ fn an_on_del_that_writes_one_key_ends_while_a_stalled_write_holds_all_the_room()
         stall(Site::Clock, 0, stalled, || cache.insert(2, 2)).unwrap();
         let evictions = gauge.calls.load(SeqCst);
         assert!(evictions <= 4, "{evictions} evictions for two inserts");
+    });
+}
+
+#[test]
+fn an_on_add_that_writes_one_key_ends_while_a_stalled_write_holds_all_the_room() {
+    must_end(|| {
+        let gauge = Arc::<Gauge>::default();
+        let cache = Arc::new_cyclic(|cache: &Weak<Numbers>| {
+            let (cache, gauge) = (cache.clone(), Arc::clone(&gauge));
+            let builder = Numbers::builder(1).clock(TrappedClock).on_add(move |_, _| {
+                let cache = cache.upgrade().unwrap();
+                if !cache.contains_key(&TALLY) {
+                    gauge.run(|| cache.insert(TALLY, 0));
+                }
+            });
+            builder.build().unwrap()
+        });
+        let stalled = || cache.insert_with_ttl(1, 1, secs(60));
+        let meanwhile = || {
+            cache.insert(2, 2);
+            gauge.assert_shallow(1);
+        };
+        stall(Site::Clock, 0, stalled, meanwhile).unwrap();
     });
 }
 
