@@ -142,7 +142,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
 
     #[inline]
     fn ceiling(self, node: NodeId) -> Moment {
-        // Relaxed, here and in `deadline_for`: it is written before the node is published.
+        // Relaxed, here and in `cap`: it is written before the node is published.
         let stored = self
             .core
             .ceilings
@@ -159,11 +159,22 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         ttl: Ttl,
         continued: Option<Entry<'g, K, V>>,
     ) -> Moment {
-        let time = &self.core.time;
-        let deadline = continued.map_or_else(|| time.deadline(ttl), Entry::deadline);
+        let deadline = continued.map_or_else(|| self.core.time.deadline(ttl), Entry::deadline);
+        self.cap(draft, deadline, continued)
+    }
+
+    /// Records the draft's maximum lifetime, if there is one, and keeps `deadline` within it.
+    #[inline(always)]
+    pub(super) fn cap(
+        self,
+        draft: NodeId,
+        deadline: Moment,
+        continued: Option<Entry<'g, K, V>>,
+    ) -> Moment {
         let Some(ceilings) = &self.core.ceilings else {
             return deadline;
         };
+        let time = &self.core.time;
         let ceiling = continued.map_or_else(|| time.ceiling(), |entry| self.ceiling(entry.id()));
         ceilings
             .get(draft.get())

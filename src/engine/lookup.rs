@@ -74,6 +74,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             }
             let mut glances = [None; FETCH_BATCH];
             self.store.glance_at_many(&hashes[..len], &mut glances);
+            if EVICTS && let Some(evictor) = self.evictor() {
+                for glance in glances.iter().flatten() {
+                    evictor.policy.expect_use(glance.slot().number());
+                }
+            }
 
             let guard = self.pin();
             let op = self.op::<EVICTS>(guard.scope());

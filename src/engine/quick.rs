@@ -83,8 +83,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         let mut draft = self.draft(key, value)?;
         if self.writes_simply() {
             if let Some(glance) = self.core.glance(hash, Intent::Write) {
-                if let Some(old) = self.confirm(glance, draft.key()) {
-                    match self.supplant(old, draft, Reserved::NOTHING, &mut None, ttl, false) {
+                if let Some(old) = self.scope.confirm(glance, draft.key())
+                    && let Some(deadline) =
+                        self.core.time.deadline_unless_passed(old.deadline(), ttl)
+                {
+                    let deadline = self.cap(draft.id(), deadline, None);
+                    match self.supplant(old, draft, Reserved::NOTHING, &mut None, deadline) {
                         Ok(_) => return Ok(Some(old.view())),
                         Err(returned) => draft = returned,
                     }
@@ -157,7 +161,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
         let entry = self.scope.confirm(glance, key)?;
-        if self.core.time.has_passed(entry.deadline()) {
+        if entry.expires() && self.core.time.has_reached(entry.deadline()) {
             None
         } else {
             Some(entry)

@@ -9,7 +9,7 @@ use super::room::{Berth, NoRoom};
 use super::weight::Reserved;
 use crate::aside::aside;
 use crate::error::{Full, FullReason};
-use crate::raw::{Draft, Entry, Exit, KeyHash, Publication, View};
+use crate::raw::{Draft, Entry, Exit, KeyHash, Moment, Publication, View};
 use crate::ttl::Ttl;
 use crate::unwind::FirstPanic;
 
@@ -273,7 +273,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
                 return self.displace(old, why, unstored, ttl);
             }
         };
-        match self.supplant(old, unstored.draft, reserved, berth, ttl, keep_deadline) {
+        let deadline = self.deadline_for(unstored.draft.id(), ttl, keep_deadline.then_some(old));
+        match self.supplant(old, unstored.draft, reserved, berth, deadline) {
             Ok(new) => Ok(Outcome::Stored {
                 new,
                 old: Some(old),
@@ -290,10 +291,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EV
         draft: Draft<'g, K, V>,
         reserved: Reserved<'g, K, V>,
         berth: &mut Option<Berth<'g, K, V, S, EVICTS>>,
-        ttl: Ttl,
-        keep_deadline: bool,
+        deadline: Moment,
     ) -> Result<Entry<'g, K, V>, Draft<'g, K, V>> {
-        let deadline = self.deadline_for(draft.id(), ttl, keep_deadline.then_some(old));
         reserved.label(draft.id());
         let new = old.replace(draft, deadline, self.announces())?;
         // Room from an add that lost its race must not be held through the callbacks.

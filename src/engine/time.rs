@@ -68,10 +68,9 @@ impl Time {
     }
 
     #[inline(never)]
-    fn has_reached(&self, deadline: Moment) -> bool {
+    pub(super) fn has_reached(&self, deadline: Moment) -> bool {
         if let Source::System(clock) = &self.source
-            && Moment::new(clock.coarse()).bits() + const { COARSE_LAG.as_nanos() as u64 }
-                < deadline.bits()
+            && is_far_off(deadline, clock.coarse_nanos())
         {
             return false;
         }
@@ -81,11 +80,25 @@ impl Time {
     /// The deadline for `ttl`, before any maximum lifetime.
     #[inline]
     pub(super) fn deadline(&self, ttl: Ttl) -> Moment {
-        self.after(match ttl {
+        self.after(self.lifetime(ttl))
+    }
+
+    /// The same, unless `current` has passed. One reading of the clock usually settles both.
+    #[inline(always)]
+    pub(super) fn deadline_unless_passed(&self, current: Moment, ttl: Ttl) -> Option<Moment> {
+        match self.lifetime(ttl) {
+            Some(lifetime) => self.now_plus_unless_passed(current, lifetime),
+            None => (!self.has_passed(current)).then_some(Moment::NEVER),
+        }
+    }
+
+    #[inline]
+    fn lifetime(&self, ttl: Ttl) -> Option<Duration> {
+        match ttl {
             Ttl::Default => self.lifetimes.default,
             Ttl::Never => None,
             Ttl::After(lifetime) => Some(lifetime),
-        })
+        }
     }
 
     /// The latest deadline that an entry written now may ever have.
@@ -119,16 +132,39 @@ impl Time {
 
     #[inline(never)]
     fn now_plus(&self, lifetime: Duration) -> Moment {
-        let now = match &self.source {
-            Source::System(clock) if lifetime >= LONG_LIFETIME => clock.coarse(),
+        match self.coarse_nanos_for(lifetime) {
+            Some(now) => Moment::after_nanos(now, lifetime),
             // Expired whatever the clock does next.
-            _ if lifetime.is_zero() => return Moment::ZERO,
-            _ => self.precise(),
-        };
-        Moment::new(now.saturating_add(lifetime))
+            None if lifetime.is_zero() => Moment::ZERO,
+            None => Moment::new(self.precise().saturating_add(lifetime)),
+        }
+    }
+
+    #[inline(never)]
+    fn now_plus_unless_passed(&self, current: Moment, lifetime: Duration) -> Option<Moment> {
+        match self.coarse_nanos_for(lifetime) {
+            Some(now) if is_far_off(current, now) => Some(Moment::after_nanos(now, lifetime)),
+            _ => (!self.has_passed(current)).then(|| self.now_plus(lifetime)),
+        }
+    }
+
+    /// The coarse reading, if it is good enough to start `lifetime` from.
+    #[inline(always)]
+    fn coarse_nanos_for(&self, lifetime: Duration) -> Option<u64> {
+        match &self.source {
+            Source::System(clock) if lifetime >= LONG_LIFETIME => Some(clock.coarse_nanos()),
+            _ => None,
+        }
     }
 
     pub(crate) fn left_until(&self, deadline: Moment) -> Option<Duration> {
         (deadline != Moment::NEVER).then(|| deadline.as_duration().saturating_sub(self.precise()))
     }
+}
+
+/// Whether a coarse reading proves that `deadline` has not passed. A moment's bits are never more
+/// than its nanoseconds, so this errs only towards `false`.
+#[inline]
+fn is_far_off(deadline: Moment, coarse_nanos: u64) -> bool {
+    coarse_nanos + const { COARSE_LAG.as_nanos() as u64 } < deadline.bits()
 }

@@ -101,6 +101,11 @@ impl Adaptive {
     }
 
     #[inline]
+    pub(super) fn expect_use(&self, slot: usize) {
+        self.dial.prefetch(slot);
+    }
+
+    #[inline]
     pub(super) fn admit(&self, slot: usize, hash: u64, lane: &Lane) {
         self.dial.prefetch(slot);
         let now = self.now();

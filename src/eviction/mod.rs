@@ -70,6 +70,14 @@ impl Policy {
         }
     }
 
+    /// Starts fetching what [`Policy::touch`] will need.
+    #[inline]
+    pub(crate) fn expect_use(&self, slot: usize) {
+        if let Self::Adaptive(policy) = self {
+            policy.expect_use(slot);
+        }
+    }
+
     /// An entry is about to appear in `slot`, which the caller has claimed.
     #[inline]
     pub(crate) fn admit(&self, slot: usize, hash: u64, lane: &Lane) {

@@ -44,10 +44,16 @@ impl<T: Zeroable> Arena<T> {
     /// If its chunk is new and cannot be allocated.
     #[inline]
     pub(crate) fn get(&self, position: u32) -> &T {
-        match self.expected.get(position as usize) {
+        match self.get_expected(position) {
             Some(item) => item,
             None => self.get_beyond(position),
         }
+    }
+
+    /// The item at `position`, if it lies in the contiguous block.
+    #[inline]
+    pub(super) fn get_expected(&self, position: u32) -> Option<&T> {
+        self.expected.get(position as usize)
     }
 
     /// Where the item at `position` is if it lies in the contiguous block. Only for prefetching.

@@ -61,8 +61,16 @@ impl<'g, K, V> Scope<'g, K, V> {
     ) -> Option<Entry<'g, K, V>> {
         assert!(std::ptr::eq(self.store, glance.store));
         // Read again: only a node that is found under the pin is protected by it.
-        let entry = self.read(glance.slot, glance.word.node()?);
-        (entry.state.is_live() && key.equivalent(entry.key())).then_some(entry)
+        let id = glance.place.word().node()?;
+        let entry = self.read_node(glance.slot(), id, self.store.pool.nearby_node(id)?);
+        let is_match = if entry.state.is_live_with_own_key() {
+            // SAFETY: the node was reachable during this pin, and holds its key.
+            key.equivalent(unsafe { entry.node.key() })
+        } else {
+            std::hint::cold_path();
+            entry.state.is_live() && key.equivalent(entry.key())
+        };
+        is_match.then_some(entry)
     }
 
     #[inline]
@@ -83,7 +91,11 @@ impl<'g, K, V> Scope<'g, K, V> {
 
     #[inline(always)]
     fn read(self, slot: Slot, id: NodeId) -> Entry<'g, K, V> {
-        let node = self.store.pool.node(id);
+        self.read_node(slot, id, self.store.pool.node(id))
+    }
+
+    #[inline(always)]
+    fn read_node(self, slot: Slot, id: NodeId, node: &'g Node<K, V>) -> Entry<'g, K, V> {
         Entry {
             scope: self,
             node,
@@ -131,6 +143,11 @@ impl<'g, K, V> Entry<'g, K, V> {
     #[inline]
     pub(crate) fn deadline(self) -> Moment {
         self.state.deadline()
+    }
+
+    #[inline]
+    pub(crate) fn expires(self) -> bool {
+        self.state.expires()
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! The sizes of the three tiers, and the places that a hash has in them.
 
-use std::num::NonZeroU64;
+use std::num::NonZeroU32;
 use std::ops::Range;
 
 use super::bucket::{LANES, SPILL_CLASSES};
@@ -89,27 +89,28 @@ impl KeyHash {
 
 /// A place for one entry. The order of slots settles races between adds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Slot(NonZeroU64);
+pub(crate) struct Slot {
+    bucket: u32,
+    /// Plus one, so that an `Option<Slot>` travels in two registers.
+    lane: NonZeroU32,
+}
 
 impl Slot {
-    /// Below the bucket is the lane plus one, so that an `Option<Slot>` travels in a register.
-    const LANE_BITS: u32 = 4;
-
     #[inline]
     pub(super) fn new(bucket: u32, lane: u32) -> Self {
-        const { assert!(LANES < 1 << Self::LANE_BITS) };
         debug_assert!(lane < LANES as u32);
-        Self(NonZeroU64::MIN.saturating_add(u64::from(bucket) << Self::LANE_BITS | u64::from(lane)))
+        let lane = NonZeroU32::MIN.saturating_add(lane);
+        Self { bucket, lane }
     }
 
     #[inline]
     pub(super) fn bucket(self) -> u32 {
-        (self.0.get() >> Self::LANE_BITS) as u32
+        self.bucket
     }
 
     #[inline]
     pub(super) fn lane(self) -> u32 {
-        (self.0.get() - 1) as u32 % (1 << Self::LANE_BITS)
+        self.lane.get() - 1
     }
 
     /// Its position in `0..Geometry::slots()`.

@@ -6,7 +6,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::bucket::{Bucket, Lanes, SlotWord};
+use super::bucket::{Bucket, LANES, Lanes, SlotWord};
 use super::geometry::{Geometry, KeyHash, Slot, Tier};
 use super::node::NodeId;
 use super::platform::{Intent, prefetch};
@@ -15,6 +15,26 @@ use super::zeroed::{AllocError, Zeroed};
 pub(super) struct Index {
     buckets: Zeroed<Bucket>,
     pub(super) geometry: Geometry,
+}
+
+/// A slot and its bucket, in the form that costs least between reading a tag and reading a node.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'i> {
+    bucket: &'i Bucket,
+    number: u32,
+    lane: u32,
+}
+
+impl<'i> Place<'i> {
+    #[inline(always)]
+    pub(super) fn word(self) -> &'i SlotWord {
+        self.bucket.word(self.lane)
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(self) -> Slot {
+        Slot::new(self.number, self.lane)
+    }
 }
 
 impl Index {
@@ -73,16 +93,32 @@ impl Index {
         &self,
         hash: KeyHash,
         beyond: impl FnOnce() -> Option<Slot>,
-    ) -> Option<(Slot, &SlotWord)> {
-        let (home, bucket) = self.home_bucket(hash);
+    ) -> Option<Place<'_>> {
+        let (number, bucket) = self.home_bucket(hash);
         let header = bucket.header();
         if let Some(lane) = header.tagged(hash.tag()).next() {
-            return Some((Slot::new(home, lane), bucket.word(lane)));
+            return Some(Place {
+                bucket,
+                number,
+                lane,
+            });
         }
         if header.spills(hash.spill_class()) == 0 {
             return None;
         }
-        beyond().map(|slot| (slot, self.word(slot)))
+        beyond().map(|slot| self.place(slot))
+    }
+
+    #[inline(always)]
+    pub(super) fn place(&self, slot: Slot) -> Place<'_> {
+        let (number, lane) = (slot.bucket(), slot.lane());
+        // Checked here, the lane needs no check where this path joins the home bucket's.
+        assert!(lane < LANES as u32);
+        Place {
+            bucket: self.bucket(number),
+            number,
+            lane,
+        }
     }
 
     /// Whether no slot but `slot` bears the key's tag. Outside the primary tier it is always `false`.

@@ -83,26 +83,27 @@ mod clock {
 
         #[inline]
         pub(crate) fn precise(&self) -> Duration {
-            read(libc::CLOCK_MONOTONIC)
+            let time = read(libc::CLOCK_MONOTONIC);
+            // The `min` spares `Duration::new` a division that can never be needed.
+            Duration::new(time.tv_sec as u64, (time.tv_nsec as u32).min(999_999_999))
         }
 
-        /// Never ahead of `precise`.
+        /// Never ahead of `precise`. The kernel keeps this clock in 63 bits of nanoseconds.
         #[inline]
-        pub(crate) fn coarse(&self) -> Duration {
-            read(libc::CLOCK_MONOTONIC_COARSE)
+        pub(crate) fn coarse_nanos(&self) -> u64 {
+            let time = read(libc::CLOCK_MONOTONIC_COARSE);
+            time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
         }
     }
 
     #[inline]
-    fn read(clock: libc::clockid_t) -> Duration {
+    fn read(clock: libc::clockid_t) -> libc::timespec {
         let mut time = MaybeUninit::<libc::timespec>::zeroed();
         // SAFETY: the pointer is valid for a write of one `timespec`.
         let status = unsafe { libc::clock_gettime(clock, time.as_mut_ptr()) };
         assert!(status == 0, "tierhash: the monotonic clock cannot be read");
         // SAFETY: a `timespec` is plain integers, which started as zeroes.
-        let time = unsafe { time.assume_init() };
-        // The `min` spares `Duration::new` a division that can never be needed.
-        Duration::new(time.tv_sec as u64, (time.tv_nsec as u32).min(999_999_999))
+        unsafe { time.assume_init() }
     }
 }
 
@@ -124,8 +125,8 @@ mod clock {
         }
 
         #[inline]
-        pub(crate) fn coarse(&self) -> Duration {
-            self.precise()
+        pub(crate) fn coarse_nanos(&self) -> u64 {
+            self.precise().as_nanos() as u64
         }
     }
 }

@@ -81,6 +81,12 @@ impl<K, V> Pool<K, V> {
         self.nodes.get(id.get())
     }
 
+    /// The node, unless it is one of those that the pool had to grow for.
+    #[inline(always)]
+    pub(super) fn nearby_node(&self, id: NodeId) -> Option<&Node<K, V>> {
+        self.nodes.get_expected(id.get())
+    }
+
     pub(super) fn contains(&self, node: &Node<K, V>) -> bool {
         self.nodes.contains(node)
     }

@@ -66,6 +66,18 @@ impl Moment {
         Self((u128::from(Self::EXACT) + micros).min(Self::NEVER.0.into()) as u64)
     }
 
+    /// The moment `lifetime` after a reading in nanoseconds, by a shorter way than [`Self::new`].
+    #[inline]
+    pub(crate) fn after_nanos(reading: u64, lifetime: Duration) -> Self {
+        if lifetime.as_secs() < Self::EXACT_SECONDS
+            && let Some(sum @ ..Self::EXACT) = reading.checked_add(lifetime.as_nanos() as u64)
+        {
+            return Self(sum);
+        }
+        std::hint::cold_path();
+        Self::new(Duration::from_nanos(reading).saturating_add(lifetime))
+    }
+
     pub(crate) fn as_duration(self) -> Duration {
         Duration::from_nanos(self.0.min(Self::EXACT))
             + Duration::from_micros(self.0.saturating_sub(Self::EXACT))
@@ -109,6 +121,17 @@ impl State {
     #[inline]
     pub(super) fn is_live(self) -> bool {
         self.0 & PHASE == LIVE
+    }
+
+    #[inline]
+    pub(super) fn is_live_with_own_key(self) -> bool {
+        self.0 & (PHASE | LINKED) == LIVE
+    }
+
+    /// Of a live state: whether its deadline is other than [`Moment::NEVER`].
+    #[inline]
+    pub(super) fn expires(self) -> bool {
+        self.0 < Moment::NEVER.0 << DEADLINE_SHIFT
     }
 
     /// Published, and waiting for any thread to commit it.
@@ -300,6 +323,18 @@ mod tests {
         assert!(times.map(Moment::new).is_sorted_by(|a, b| a < b));
         assert_eq!(times.map(|time| Moment::new(time).as_duration()), times);
         assert_eq!(Moment::new(Duration::MAX), Moment::NEVER);
+    }
+
+    #[test]
+    fn the_short_way_to_a_deadline_agrees_with_the_long() {
+        let edge = Duration::from_secs(Moment::EXACT_SECONDS);
+        let lifetimes = [YEAR, edge - YEAR, edge, YEAR * 600, Duration::MAX];
+        for reading in [0, 1, YEAR.as_nanos() as u64, Moment::EXACT, u64::MAX >> 1] {
+            for lifetime in lifetimes {
+                let sum = Duration::from_nanos(reading).saturating_add(lifetime);
+                assert_eq!(Moment::after_nanos(reading, lifetime), Moment::new(sum));
+            }
+        }
     }
 
     #[test]

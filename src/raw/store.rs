@@ -5,10 +5,9 @@ use std::mem::needs_drop;
 use crossbeam_epoch::Collector;
 
 use super::arena::Arena;
-use super::bucket::SlotWord;
 use super::geometry::{Geometry, KeyHash, Slot, Tier};
 use super::guard::Guard;
-use super::index::Index;
+use super::index::{Index, Place};
 use super::local::{Local, Pin};
 use super::node::{Node, NodeId};
 use super::per_thread::PerThread;
@@ -36,8 +35,7 @@ pub(crate) struct Store<K, V> {
 pub(crate) struct Glance<'s, K, V> {
     pub(crate) hash: KeyHash,
     pub(super) store: &'s Store<K, V>,
-    pub(super) word: &'s SlotWord,
-    pub(super) slot: Slot,
+    pub(super) place: Place<'s>,
 }
 
 impl<K, V> Clone for Glance<'_, K, V> {
@@ -48,6 +46,13 @@ impl<K, V> Clone for Glance<'_, K, V> {
 }
 
 impl<K, V> Copy for Glance<'_, K, V> {}
+
+impl<K, V> Glance<'_, K, V> {
+    #[inline]
+    pub(crate) fn slot(self) -> Slot {
+        self.place.slot()
+    }
+}
 
 /// How the pool's nodes are used.
 pub(crate) struct NodeCounts {
@@ -82,30 +87,26 @@ impl<K, V> Store<K, V> {
         &self.index.geometry
     }
 
-    /// Looks at a key's tags, without a pin, and starts fetching the node that they point to.
-    /// `None` if they show that the key was absent.
+    /// Looks at a key's tags, without a pin. `None` if they show that the key was absent.
+    ///
+    /// A reader gains nothing from a prefetch here: each instruction that waits for the bucket
+    /// takes room in which the processor could have begun the next operation.
     #[inline(always)]
     pub(crate) fn glance(&self, hash: KeyHash, intent: Intent) -> Option<Glance<'_, K, V>> {
         let first = self.index.first(hash, || self.index.first_spilled(hash))?;
-        Some(self.glance_at(hash, first, intent))
+        if let Intent::Write = intent {
+            self.pool.prefetch(first.word().node(), intent);
+            prefetch(first.word(), intent);
+        }
+        Some(self.glance_at(hash, first))
     }
 
     #[inline(always)]
-    fn glance_at<'s>(
-        &'s self,
-        hash: KeyHash,
-        (slot, word): (Slot, &'s SlotWord),
-        intent: Intent,
-    ) -> Glance<'s, K, V> {
-        self.pool.prefetch(word.node(), intent);
-        if let Intent::Write = intent {
-            prefetch(word, intent);
-        }
+    fn glance_at<'s>(&'s self, hash: KeyHash, place: Place<'s>) -> Glance<'s, K, V> {
         Glance {
             hash,
             store: self,
-            word,
-            slot,
+            place,
         }
     }
 
@@ -117,6 +118,10 @@ impl<K, V> Store<K, V> {
         hashes: &[KeyHash],
         glances: &mut [Option<Glance<'s, K, V>>],
     ) {
+        let fetch = |hash, first: Place<'s>| {
+            self.pool.prefetch(first.word().node(), Intent::Read);
+            Some(self.glance_at(hash, first))
+        };
         let mut beyond_home = 0_u64;
         for (position, (&hash, glance)) in hashes.iter().zip(&mut *glances).enumerate() {
             let put_off = || {
@@ -125,15 +130,14 @@ impl<K, V> Store<K, V> {
                 None
             };
             if let Some(first) = self.index.first(hash, put_off) {
-                *glance = Some(self.glance_at(hash, first, Intent::Read));
+                *glance = fetch(hash, first);
             }
         }
         while beyond_home != 0 {
             let position = beyond_home.trailing_zeros() as usize;
             let hash = hashes[position];
             if let Some(slot) = self.index.first_spilled(hash) {
-                let first = (slot, self.index.word(slot));
-                glances[position] = Some(self.glance_at(hash, first, Intent::Read));
+                glances[position] = fetch(hash, self.index.place(slot));
             }
             beyond_home &= beyond_home - 1;
         }

@@ -59,3 +59,17 @@ fn what_is_due_is_found_by_a_purge_and_by_an_add_at_capacity() {
         }
     }
 }
+
+#[test]
+fn a_long_lived_write_tells_an_expired_entry_from_a_live_one() {
+    let (short, hour) = (Duration::from_micros(300), Duration::from_secs(3_600));
+    let table = Table::builder(1).default_ttl(hour).build().unwrap();
+    table.insert_with_ttl(0, 'a', short).unwrap();
+    std::thread::sleep(short);
+    assert!(table.swap(0, 'b').unwrap().is_none());
+
+    let before = Instant::now();
+    assert_eq!(table.swap(0, 'c').unwrap().as_deref(), Some(&'b'));
+    let left = table.peek(&0).unwrap().ttl().unwrap();
+    assert!(left <= hour && left + before.elapsed() >= hour.mul_f64(0.99));
+}
