@@ -116,7 +116,8 @@ macro_rules! eviction_operations {
 
         /// Lowers or raises the capacity, evicting as needed. It cannot be raised past the one
         /// that the cache was built with: a larger figure means that one. Each write that races with
-        /// a lowering may evict one entry more than was needed.
+        /// a lowering may evict one entry more than was needed. If `Hash` or the clock keeps
+        /// panicking, the capacity stays at what was reached.
         pub fn set_capacity(&self, capacity: usize) {
             self.core().set_capacity(capacity);
         }

@@ -62,15 +62,17 @@ impl<'g, K, V> Scope<'g, K, V> {
         assert!(std::ptr::eq(self.store, glance.store));
         // Read again: only a node that is found under the pin is protected by it.
         let id = glance.place.word().node()?;
-        let entry = self.read_node(glance.slot(), id, self.store.pool.nearby_node(id)?);
-        let is_match = if entry.state.is_live_with_own_key() {
+        if let Some(node) = self.store.pool.nearby_node(id)
+            && let entry = self.read_node(glance.slot(), id, node)
+            && entry.state.is_live_with_own_key()
+        {
             // SAFETY: the node was reachable during this pin, and holds its key.
-            key.equivalent(unsafe { entry.node.key() })
-        } else {
-            std::hint::cold_path();
-            entry.state.is_live() && key.equivalent(entry.key())
-        };
-        is_match.then_some(entry)
+            return key.equivalent(unsafe { node.key() }).then_some(entry);
+        }
+        // The general case is apart, so that its tests and addresses cost the usual one nothing.
+        std::hint::cold_path();
+        let entry = self.read(glance.slot(), id);
+        (entry.state.is_live() && key.equivalent(entry.key())).then_some(entry)
     }
 
     #[inline]
