@@ -1,5 +1,7 @@
 //! The checks that need a hook at every atomic step, or a look inside the structure.
 
+#[cfg(not(feature = "tiny"))]
+mod costs;
 mod frozen;
 #[path = "../../../tests/history/mod.rs"]
 mod history;
