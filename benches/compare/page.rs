@@ -4,9 +4,9 @@ use std::env::consts::{ARCH, OS};
 use std::process::Command;
 use std::{fs, io, thread};
 
-const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/performance.md");
-const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/performance.svg");
-const LOCK_FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.lock");
+const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/performance.md");
+const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/performance.svg");
+const LOCK_FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../Cargo.lock");
 
 const PEERS: [&str; 6] = [
     "dashmap",

@@ -24,7 +24,7 @@ fn command(example: &str, arguments: &[&str]) -> Command {
             "--",
         ])
         .args(arguments)
-        .current_dir(env!("CARGO_MANIFEST_DIR"));
+        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
     command
 }
 

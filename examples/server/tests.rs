@@ -2,9 +2,7 @@
 
 #![cfg(not(miri))]
 
-#[path = "../examples/server/app.rs"]
 mod app;
-#[path = "../examples/server/metrics.rs"]
 mod metrics;
 
 use std::net::{Ipv4Addr, SocketAddr};
