@@ -6,6 +6,7 @@
 mod history;
 
 use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Barrier;
 use std::thread;
 
@@ -13,6 +14,7 @@ use history::call::{Call, Op, Subject};
 use history::journal::History;
 use history::model::{Found, Step};
 use history::script::{Script, ticks};
+use history::search::{self, Finding};
 use history::setup::Setup;
 use history::tracked::Name;
 use tierhash::{Eviction, Ttl};
@@ -20,6 +22,11 @@ use tierhash::{Eviction, Ttl};
 const SEEDS: u64 = 300;
 const THREADS: usize = 4;
 const CALLS: usize = 12;
+/// The threads meet after this many calls each. Otherwise a call whose thread loses its core
+/// overlaps the whole history, and the orders to try grow exponentially.
+const CALLS_A_ROUND: usize = 4;
+/// How many of the `SEEDS` histories may be too large to decide.
+const MAX_UNDECIDED: usize = 3;
 
 /// Yields now and then, so that calls overlap even on one core.
 fn pause() {
@@ -37,8 +44,14 @@ fn record(script: &Script) -> History {
         for (number, calls) in script.threads.iter().enumerate() {
             let (subject, start) = (&subject, &start);
             scope.spawn(move || {
-                start.wait();
-                subject.run(number, calls);
+                // A thread that has panicked still comes to each meeting, or the rest would hang.
+                let mut outcome = Ok(());
+                for round in calls.chunks(CALLS_A_ROUND) {
+                    start.wait();
+                    let run = AssertUnwindSafe(|| subject.run(number, round));
+                    outcome = outcome.and_then(|()| panic::catch_unwind(run));
+                }
+                outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
             });
         }
     });
@@ -47,15 +60,19 @@ fn record(script: &Script) -> History {
 }
 
 fn check(eviction: Option<Eviction>) {
-    let mut overlaps = 0;
+    let (mut overlaps, mut undecided) = (0, Vec::new());
     for seed in 0..SEEDS {
         let script = Script::new(seed, eviction, THREADS, CALLS);
         println!("seed {seed}: {:?}", script.setup);
         let history = record(&script);
-        history.verify(&script.setup);
+        if !history.try_verify(&script.setup) {
+            undecided.push(seed);
+        }
         let pairs = history.records.array_windows();
         overlaps += pairs.filter(|[a, b]| b.span.start < a.span.end).count();
     }
+    println!("{overlaps} overlaps; undecided seeds: {undecided:?}");
+    assert!(undecided.len() <= MAX_UNDECIDED, "too many are undecided");
     assert!(overlaps > 0, "no two calls ever overlapped");
 }
 
@@ -84,10 +101,10 @@ fn assert_rejects(calls: &[Call], falsify: impl FnOnce(&mut Step)) {
     let subject = Subject::new(setup);
     subject.run(0, calls);
     let mut history = subject.finish();
-    assert!(history.is_linearizable(&setup));
+    assert_eq!(history.linearize(&setup), Finding::Legal);
     history.exits.clear();
     falsify(&mut history.records.last_mut().unwrap().steps[0].1);
-    assert!(!history.is_linearizable(&setup), "accepted:\n{history}");
+    assert_eq!(history.linearize(&setup), Finding::Illegal, "{history}");
 }
 
 fn reporting(found: Found) -> impl FnOnce(&mut Step) {
@@ -116,4 +133,18 @@ fn the_checker_rejects_bad_histories() {
             access.if_absent = Some((1, Ttl::Never));
         }
     });
+}
+
+#[test]
+fn a_search_that_is_too_large_ends_undecided() {
+    // Every order of the overlapping steps must be tried before the last can be ruled out.
+    let history = |overlapping| {
+        let mut steps = vec![(0..1, Step::Advance(0)); overlapping];
+        steps.push((2..3, Step::Evicted(Name(0), 0)));
+        steps
+    };
+    let setup = Setup::default();
+    let find = |overlapping| search::linearize(&setup, history(overlapping));
+    assert_eq!(find(5), Finding::Illegal);
+    assert_eq!(find(60), Finding::Undecided);
 }

@@ -11,32 +11,13 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 
-use porcupine_rs::{Model, Operation, check_operations};
 use tierhash::{Cause, Verdict};
 
 use super::call::{Call, Op};
 use super::journal::{Departure, Exit, History, Instant, Record};
-use super::model::{Found, Step, World};
+use super::model::{Found, Step};
+use super::search::{self, Finding};
 use super::setup::{Callbacks, Setup, Spread};
-
-/// The model in the checker's terms. A state is every world that the steps so far can lead to.
-#[derive(Clone, Debug)]
-struct Worlds;
-
-impl Model for Worlds {
-    type State = BTreeSet<World>;
-    type Op = (Setup, Step);
-    type Metadata = ();
-
-    fn init() -> Self::State {
-        BTreeSet::from([World::default()])
-    }
-
-    fn step(worlds: &Self::State, (setup, step): &Self::Op) -> (bool, Self::State) {
-        let next: BTreeSet<_> = worlds.iter().flat_map(|w| w.after(setup, step)).collect();
-        (!next.is_empty(), next)
-    }
-}
 
 fn overlap(a: &Range<Instant>, b: &Range<Instant>) -> bool {
     a.start < b.end && b.start < a.end
@@ -58,23 +39,26 @@ impl Record {
 }
 
 impl History {
-    /// Panics unless the history of a container that has been dropped keeps the promises.
+    /// Panics unless the history of a container that has been dropped is shown to keep the promises.
+    #[allow(
+        dead_code,
+        reason = "for repeatable schedules, where all must be decided"
+    )]
     pub fn verify(&self, setup: &Setup) {
-        assert!(self.is_linearizable(setup), "not linearizable:\n{self}");
-        self.verify_callbacks(setup);
+        assert!(self.try_verify(setup), "too large to decide:\n{self}");
     }
 
-    pub fn is_linearizable(&self, setup: &Setup) -> bool {
-        let operation = |(span, step): (Range<Instant>, Step)| Operation::<Worlds> {
-            client_id: None,
-            call_time: span.start,
-            return_time: span.end,
-            op: (*setup, step),
-            metadata: None,
-        };
-        check_operations(&Vec::from_iter(
-            self.steps(setup).into_iter().map(operation),
-        ))
+    /// Panics if the history breaks a promise. Returns whether the search came to a decision.
+    #[must_use = "an undecided history is no pass"]
+    pub fn try_verify(&self, setup: &Setup) -> bool {
+        let finding = self.linearize(setup);
+        assert!(finding != Finding::Illegal, "not linearizable:\n{self}");
+        self.verify_callbacks(setup);
+        finding == Finding::Legal
+    }
+
+    pub fn linearize(&self, setup: &Setup) -> Finding {
+        search::linearize(setup, self.steps(setup))
     }
 
     /// Each stored value was announced, and after that left, once.

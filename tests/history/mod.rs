@@ -8,5 +8,6 @@ pub mod journal;
 pub mod judge;
 pub mod model;
 pub mod script;
+pub mod search;
 pub mod setup;
 pub mod tracked;
