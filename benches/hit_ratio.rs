@@ -2,25 +2,25 @@
 //!
 //! `cargo bench --bench hit_ratio -- [--threads N] [FILE[:CAPACITY,...]]...`
 
+mod cases;
 #[path = "../examples/support/input.rs"]
 mod input;
 mod support;
 #[path = "../examples/support/trace.rs"]
 mod trace;
 
-use std::io;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use clap::Parser;
 
+use cases::{Case, load, parse_case};
 use support::contender::Contender::{self, *};
 use support::grid::{Grid, grouped};
 use support::is_benchmarking;
 use support::subject::in_parallel;
-use trace::{Pattern, Trace};
+use trace::Trace;
 
 const CONTENDERS: [Contender; 4] = [Cache, CacheLru, QuickCache, Moka];
 
@@ -42,33 +42,6 @@ struct Options {
     bench: bool,
 }
 
-#[derive(Clone)]
-struct Case {
-    path: PathBuf,
-    capacities: Option<Vec<usize>>,
-}
-
-fn parse_case(argument: &str) -> Result<Case, String> {
-    let parse = |text: &str| match text.parse::<u32>() {
-        Ok(capacity) => Ok(capacity as usize),
-        Err(error) => Err(format!("'{text}' is not a capacity: {error}")),
-    };
-    // A path may hold a colon too, as in `C:\trace`.
-    let split = argument
-        .rsplit_once(':')
-        .filter(|(_, list)| list.starts_with(char::is_numeric));
-    Ok(match split {
-        Some((path, list)) => Case {
-            path: path.into(),
-            capacities: Some(list.split(',').map(parse).collect::<Result<_, _>>()?),
-        },
-        None => Case {
-            path: argument.into(),
-            capacities: None,
-        },
-    })
-}
-
 fn main() -> ExitCode {
     let (options, generated_length) = if is_benchmarking() {
         (Options::parse(), 500_000)
@@ -85,22 +58,6 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-/// Each trace, and the capacities at which to replay it.
-fn load(cases: Vec<Case>, generated_length: usize) -> io::Result<Vec<(Trace, Vec<usize>)>> {
-    let sized = |trace: Trace, capacities: Option<_>| {
-        let capacities = capacities.unwrap_or_else(|| trace.capacities(&[1, 10, 50]));
-        (trace, capacities)
-    };
-    if cases.is_empty() {
-        let generate = |pattern| sized(Trace::generate(pattern, generated_length), None);
-        return Ok(Pattern::ALL.map(generate).into());
-    }
-    cases
-        .into_iter()
-        .map(|case| Ok(sized(Trace::read(&case.path)?, case.capacities)))
-        .collect()
 }
 
 fn compare(traces: &[(Trace, Vec<usize>)], threads: usize) -> Grid {
