@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 
 pub use crate::sync::stepped::{StepHook, set_step_hook, step};
-use crate::{Cache, Table};
+use crate::{Cache, Map, Table};
 
 /// Whether the hasher always gives a key the same hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,14 +20,14 @@ pub trait Audit {
     fn audit(&mut self, hashing: Hashing);
 }
 
-impl<K: Hash + Eq, V, S: BuildHasher> Audit for Table<K, V, S> {
-    fn audit(&mut self, hashing: Hashing) {
-        self.core.audit(hashing);
-    }
+macro_rules! audit {
+    ($($name:ident),*) => {$(
+        impl<K: Hash + Eq, V, S: BuildHasher> Audit for $name<K, V, S> {
+            fn audit(&mut self, hashing: Hashing) {
+                self.core.audit(hashing == Hashing::Consistent);
+            }
+        }
+    )*};
 }
 
-impl<K: Hash + Eq, V, S: BuildHasher> Audit for Cache<K, V, S> {
-    fn audit(&mut self, hashing: Hashing) {
-        self.core.audit(hashing);
-    }
-}
+audit!(Map, Table, Cache);

@@ -32,7 +32,7 @@ pub enum FullReason {
     AtCapacity,
     /// There is room, but colliding keys fill every place that this key may use. Check the hasher.
     Collisions,
-    /// There is room, but removed entries that readers can still see have used up the memory.
+    /// There is room, but no memory. Removed entries that readers can still see may have used it up.
     OutOfMemory,
 }
 
@@ -95,7 +95,8 @@ impl fmt::Display for FullReason {
 pub enum BuildError {
     /// This capacity is more than [`MAX_CAPACITY`].
     CapacityTooLarge(usize),
-    /// The memory for this capacity could not be reserved.
+    /// The memory for this capacity could not be reserved. Building reserves none, so it does not
+    /// give this.
     OutOfMemory(usize),
     /// This collision rate is not strictly between 0 and 1.
     InvalidCollisionRate(f64),

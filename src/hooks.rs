@@ -1,7 +1,16 @@
-//! The five callbacks, and the words that they hear and answer with.
+//! The five callbacks, the words that they hear and answer with, and when they run.
+//!
+//! Exit callbacks go through a queue. It is normally drained at once, but not while a write is
+//! making room for an entry that is still to appear, since a callback that wrote the same key would
+//! evict again without end. Nor is it drained deep inside other exit callbacks, since one that
+//! meets expired entries would otherwise recurse once for each.
 
-use crate::raw::Exit;
-use crate::ttl::Ttl;
+use std::sync::Arc;
+
+use crate::expiry::Ttl;
+use crate::raw::{Entry, Exit, Guard, Local};
+use crate::sync::{Raised, Tally};
+use crate::unwind::FirstPanic;
 
 /// What a callback wants done with the entry that it was shown.
 ///
@@ -35,49 +44,124 @@ pub enum Cause {
     Dropped,
 }
 
-type Observer<K, V> = Box<dyn Fn(&K, &V) + Send + Sync>;
-type Judge<K, V> = Box<dyn Fn(&K, &V) -> Verdict + Send + Sync>;
-type Mourner<K, V> = Box<dyn Fn(&K, &V, Cause) + Send + Sync>;
+type Observer<K, V, T = ()> = Arc<dyn Fn(&K, &V) -> T + Send + Sync>;
+type OnDel<K, V> = Arc<dyn Fn(&K, &V, Cause) + Send + Sync>;
+
+/// How deep exit callbacks nest before further ones are left to an enclosing drain.
+const DEEPEST: u64 = 8;
 
 pub(crate) struct Hooks<K, V> {
     pub(crate) on_add: Option<Observer<K, V>>,
-    pub(crate) on_hit: Option<Judge<K, V>>,
-    pub(crate) on_get: Option<Judge<K, V>>,
-    pub(crate) on_del: Option<Mourner<K, V>>,
+    pub(crate) on_hit: Option<Observer<K, V, Verdict>>,
+    pub(crate) on_get: Option<Observer<K, V, Verdict>>,
+    pub(crate) on_del: Option<OnDel<K, V>>,
     pub(crate) on_expired: Option<Observer<K, V>>,
+    pub(crate) ttl_from: Option<Observer<K, V, Ttl>>,
 }
 
-impl<K, V> Hooks<K, V> {
-    pub(crate) fn none() -> Self {
+/// How far one thread is into callbacks.
+#[derive(Default)]
+pub(crate) struct Nesting {
+    depth: Tally,
+    /// How many of the postponed exits belong to enclosing drains.
+    floor: Tally,
+}
+
+impl Nesting {
+    /// Holds exit callbacks back until the result is dropped. The caller drains them afterwards.
+    #[inline]
+    pub(crate) fn hold_back(&self) -> Raised<'_> {
+        self.depth.raise(DEEPEST)
+    }
+
+    /// Whether the thread is inside an exit callback, or holding them back.
+    pub(crate) fn is_nested(&self) -> bool {
+        self.depth.get() > 0
+    }
+}
+
+impl<K, V> Default for Hooks<K, V> {
+    fn default() -> Self {
         Self {
             on_add: None,
             on_hit: None,
             on_get: None,
             on_del: None,
             on_expired: None,
+            ttl_from: None,
         }
     }
+}
 
+impl<K, V> Clone for Hooks<K, V> {
+    fn clone(&self) -> Self {
+        Self {
+            on_add: self.on_add.clone(),
+            on_hit: self.on_hit.clone(),
+            on_get: self.on_get.clone(),
+            on_del: self.on_del.clone(),
+            on_expired: self.on_expired.clone(),
+            ttl_from: self.ttl_from.clone(),
+        }
+    }
+}
+
+impl<K, V> Hooks<K, V> {
     #[inline]
     pub(crate) fn hears_exits(&self) -> bool {
         self.on_del.is_some() | self.on_expired.is_some()
     }
 
-    pub(crate) fn report_exit(&self, key: &K, value: &V, exit: Exit) {
-        match exit {
-            Exit::Removed => self.report_del(key, value, Cause::Removed),
-            Exit::Replaced => self.report_del(key, value, Cause::Replaced),
-            Exit::Evicted => self.report_del(key, value, Cause::Evicted),
-            Exit::Expired => self
-                .on_expired
-                .iter()
-                .for_each(|on_expired| on_expired(key, value)),
+    /// `ttl`, with `ttl_from` standing in for the default.
+    #[inline]
+    pub(crate) fn choose_ttl(&self, ttl: Ttl, key: &K, value: &V) -> Ttl {
+        match (ttl, &self.ttl_from) {
+            (Ttl::Default, Some(choose)) => choose(key, value),
+            _ => ttl,
         }
     }
 
-    pub(crate) fn report_del(&self, key: &K, value: &V, cause: Cause) {
-        if let Some(on_del) = &self.on_del {
-            on_del(key, value, cause);
+    pub(crate) fn call_exit(&self, key: &K, value: &V, exit: Exit) {
+        match exit {
+            Exit::Removed => self.call_del(key, value, Cause::Removed),
+            Exit::Replaced => self.call_del(key, value, Cause::Replaced),
+            Exit::Evicted => self.call_del(key, value, Cause::Evicted),
+            Exit::Expired => self.on_expired.iter().for_each(|call| call(key, value)),
         }
+    }
+
+    pub(crate) fn call_del(&self, key: &K, value: &V, cause: Cause) {
+        self.on_del.iter().for_each(|call| call(key, value, cause));
+    }
+
+    pub(crate) fn call_add(&self, key: &K, value: &V) {
+        self.on_add.iter().for_each(|call| call(key, value));
+    }
+
+    /// Queues the exit callback for an entry that this thread ended. If `on_add` had not returned
+    /// by then, it is left to the thread that is running that.
+    pub(crate) fn queue_exit<L: Local>(&self, entry: Entry<'_, K, V, L>, exit: Exit) {
+        if self.hears_exits() && entry.was_heard() {
+            entry.postpone(exit);
+        }
+    }
+
+    /// Runs the exit callbacks in the thread's queue, all of them even if one panics.
+    pub(crate) fn drain<L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        nesting: &Nesting,
+        panic: &mut FirstPanic,
+    ) {
+        if !self.hears_exits() || nesting.depth.get() >= DEEPEST {
+            return;
+        }
+        let (_depth, floor) = (nesting.depth.raise(1), nesting.floor.get());
+        while let Some((item, exit)) = guard.next_postponed(floor as usize) {
+            // What is queued beside this callback is not for the operations inside it to run.
+            nesting.floor.set(guard.postponed_len() as u64);
+            panic.catch(|| self.call_exit(item.key(), item.value(), exit));
+        }
+        nesting.floor.set(floor);
     }
 }

@@ -57,45 +57,36 @@
 #[cfg(not(target_has_atomic = "64"))]
 compile_error!("tierhash needs a target with 64-bit atomics");
 
-mod aside;
-mod builder;
-mod cache;
+mod api;
 #[cfg(tierhash_checks)]
 pub mod checks;
-mod clock;
-#[cfg(doctest)]
-mod compile_fail;
+mod cold;
 mod engine;
-mod entry_ref;
 mod error;
 mod eviction;
+mod expiry;
 mod hasher;
 mod hooks;
-mod iter;
 mod load;
-mod min_tree;
-mod operations;
 mod raw;
 mod stats;
 mod sync;
-mod table;
-mod ttl;
 mod unwind;
+mod watch;
 
-pub use builder::{CacheBuilder, TableBuilder};
-pub use cache::{Cache, PinnedCache};
-pub use clock::{Clock, ManualClock};
-pub use entry_ref::Ref;
+pub use api::{
+    Cache, CacheBuilder, Computed, IntoIter, Iter, Map, MapBuilder, PinnedCache, PinnedMap,
+    PinnedTable, Ref, Table, TableBuilder,
+};
+pub use engine::Change;
 pub use equivalent::Equivalent;
 pub use error::{BuildError, Full, FullReason};
 pub use eviction::Eviction;
+pub use expiry::{Clock, ManualClock, Ttl};
 pub use hasher::{DefaultHashBuilder, DefaultHasher};
 pub use hooks::{Cause, Verdict};
-pub use iter::Iter;
 pub use raw::MAX_CAPACITY;
 pub use stats::{Stats, TierStats};
-pub use table::{PinnedTable, Table};
-pub use ttl::Ttl;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use crate::raw::MAX_CAPACITY;
+
 /// A snapshot of a table or cache. `Display` prints it as a report.
 ///
 /// The counts of operations are zero unless the builder was told to
@@ -38,7 +40,7 @@ pub struct Stats {
     pub nodes_free: usize,
     /// Removed entries that are not dropped yet. Steady growth means a long-held [`Ref`](crate::Ref).
     pub nodes_awaiting_reclamation: usize,
-    /// The memory of the index and of every node used so far, without what keys and values own.
+    /// The memory that it has allocated, without what keys and values own.
     pub bytes: usize,
     /// Gets that found an entry. `peek` and `contains_key` are not counted.
     pub hits: u64,
@@ -58,8 +60,14 @@ pub struct Stats {
     pub evictions: u64,
     /// Writes that a table refused, or that could never fit in a cache.
     pub refusals: u64,
-    pub(crate) recorded: bool,
-    pub(crate) taken_at: Duration,
+    /// Calls of a loader, whether it succeeded or not. One call for many keys counts once.
+    pub loads: u64,
+    /// Those of the `loads` that gave an error.
+    pub load_failures: u64,
+    /// The total weight of the evicted entries. Without a weigher, each weighs 1.
+    pub evicted_weight: u64,
+    /// `None` unless operations are counted.
+    pub(crate) taken_at: Option<Duration>,
 }
 
 /// One tier's share of the [`Stats`] fields of the same names.
@@ -117,7 +125,8 @@ impl Stats {
     /// clock; 0 if no time has passed.
     #[must_use]
     pub fn operations_per_second(&self, earlier: &Self) -> f64 {
-        let elapsed = self.taken_at.saturating_sub(earlier.taken_at);
+        let elapsed = (self.taken_at.zip(earlier.taken_at))
+            .map_or(Duration::ZERO, |(now, then)| now.saturating_sub(then));
         if elapsed.is_zero() {
             return 0.0;
         }
@@ -127,11 +136,11 @@ impl Stats {
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(
-            f,
-            "{} entries of capacity {}, in {} bytes",
-            self.entries, self.capacity, self.bytes
-        )?;
+        write!(f, "{} entries", self.entries)?;
+        if self.capacity < MAX_CAPACITY {
+            write!(f, " of capacity {}", self.capacity)?;
+        }
+        writeln!(f, ", in {} bytes", self.bytes)?;
         writeln!(
             f,
             "nodes: {} in use, {} free, {} awaiting reclamation",
@@ -167,7 +176,7 @@ impl fmt::Display for Stats {
             tiers.map(|tier| percent(tier.load())),
             percent(self.entries as f64 / slots.max(1) as f64),
         )?;
-        if !self.recorded {
+        if self.taken_at.is_none() {
             return Ok(());
         }
         for (name, by_tier, total) in [
@@ -200,6 +209,8 @@ impl fmt::Display for Stats {
                 self.evictions,
             ),
             ("refusals", None, self.refusals),
+            ("loads", None, self.loads),
+            ("failed loads", None, self.load_failures),
         ] {
             let cells = by_tier.map(|counts| counts.map(|count| count.to_string()));
             row(name, cells.unwrap_or_default(), total.to_string())?;

@@ -20,6 +20,13 @@ impl FirstPanic {
             .ok()
     }
 
+    /// Drops both, even if the first panics.
+    #[inline]
+    pub(crate) fn drop_each(&mut self, key: impl Sized, value: impl Sized) {
+        self.catch(|| drop(value));
+        self.catch(|| drop(key));
+    }
+
     #[inline]
     pub(crate) fn resume(self) {
         if let Some(payload) = self.0 {
@@ -37,7 +44,7 @@ impl FirstPanic {
 
 /// Drops `unused` before giving `result`. Rust leaks a function's result if a destructor panics
 /// on the way out, and a leaked `Ref` would hold its pin for ever.
-#[inline(always)]
+#[inline]
 pub(crate) fn discarding<T>(unused: impl Sized, result: T) -> T {
     drop(unused);
     result

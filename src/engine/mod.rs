@@ -1,5 +1,4 @@
-//! The one implementation behind `Table` and `Cache`: hashing, time, callbacks, statistics and
-//! eviction, in safe code over the raw store.
+//! The operations, written once for `Map`, `Table` and `Cache`, in safe code over the raw store.
 //!
 //! User code may panic or call back into the table at any point, so whatever an operation holds
 //! across it is given back by a destructor, and an entry's bookkeeping is complete before its
@@ -7,140 +6,149 @@
 
 #[cfg(tierhash_checks)]
 mod audit;
+mod bound;
+mod compute;
+mod counters;
 mod evict;
-mod exit;
-mod expiry;
-mod lane;
-mod lookup;
-mod quick;
-mod report;
+mod loaded;
+mod read;
+mod remove;
+mod resize;
 mod room;
-mod snapshot;
-mod store;
-mod time;
+mod sweep;
 mod walk;
-mod weight;
 mod write;
 
 use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
 
-pub(crate) use evict::Evictor;
-use lane::Lane;
-pub(crate) use store::Landing;
-pub(crate) use time::{Lifetimes, Time};
-pub(crate) use walk::Cursor;
-pub(crate) use weight::{Scale, Weigher};
+pub(crate) use bound::{Bound, Evicting, Refusing, Unbounded};
+pub use compute::Change;
+pub(crate) use loaded::Load;
 
-use crate::clock::Clock;
-use crate::entry_ref::Ref;
-use crate::hooks::{Cause, Hooks};
-use crate::min_tree::MinTree;
-use crate::raw::{
-    AllocError, Arena, Exit, Geometry, Guard, Intent, KeyHash, PerThread, Scope, Store, View,
-};
-use crate::sync::AtomicU64;
+use self::counters::Counters;
+use crate::eviction::Hand;
+use crate::expiry::{Clock, Expiry, Lifetimes, Sweeper};
+use crate::hooks::{Cause, Hooks, Nesting};
+use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Store};
+use crate::sync::Tally;
 use crate::unwind::FirstPanic;
 
-/// What both builders gather.
+pub(crate) type Guard<'s, K, V> = raw::Guard<'s, K, V, Local>;
+pub(crate) type Entry<'g, K, V> = raw::Entry<'g, K, V, Local>;
+pub(crate) type CacheCore<K, V, S> = Core<K, V, S, Evicting<K, V>>;
+
+/// What each part of the engine keeps for one thread, so that bookkeeping writes no shared line.
+#[derive(Default)]
+pub(crate) struct Local {
+    sweeper: Sweeper,
+    counters: Option<Box<Counters>>,
+    hand: Hand,
+    nesting: Nesting,
+    /// These keep a callback from repeating, without end, the work that called it.
+    is_lowering: Tally,
+    is_passing_through: Tally,
+}
+
+impl raw::Local for Local {
+    fn absorb(&self, other: &Self) {
+        (self.counters.iter().zip(&other.counters)).for_each(|(own, other)| own.absorb(other));
+    }
+
+    fn heap_bytes(&self) -> usize {
+        self.counters.as_deref().map_or(0, size_of_val)
+    }
+}
+
+/// What every builder gathers.
 pub(crate) struct Settings<K, V> {
     pub(crate) capacity: usize,
+    pub(crate) collision_rate: f64,
     pub(crate) lifetimes: Lifetimes,
-    pub(crate) clock: Option<Box<dyn Clock>>,
+    pub(crate) clock: Option<Arc<dyn Clock>>,
     pub(crate) hooks: Hooks<K, V>,
     pub(crate) record_stats: bool,
 }
 
-pub(crate) struct Core<K, V, S> {
-    store: Store<K, V>,
+pub(crate) struct Core<K, V, S, B> {
+    store: Store<K, V, Local>,
     hasher: S,
-    time: Time,
+    expiry: Expiry,
     hooks: Hooks<K, V>,
+    bound: B,
     record_stats: bool,
-    /// There is no `on_get` and no `reset_ttl`.
-    gets_only_read: bool,
-    /// Lower bounds on the deadlines in each group of slots.
-    deadlines: MinTree,
-    /// With a maximum lifetime: the latest deadline that each node may be given.
-    ceilings: Option<Box<Arena<AtomicU64>>>,
-    lanes: PerThread<Lane>,
-    built_capacity: usize,
-    evictor: Option<Box<Evictor<K, V>>>,
+    /// A get has nothing to do but read: no counters, `on_get` or `reset_ttl`.
+    has_plain_gets: bool,
+    /// Nothing hears that an entry has come or gone: no counters or callbacks.
+    is_silent: bool,
 }
 
-/// A core, and a pin on its store.
-///
-/// With `EVICTS` false the core has no evictor, and the code for one is compiled out.
-pub(crate) struct Op<'g, K, V, S, const EVICTS: bool> {
-    core: &'g Core<K, V, S>,
-    scope: Scope<'g, K, V>,
-}
-
-impl<K, V, S, const EVICTS: bool> Clone for Op<'_, K, V, S, EVICTS> {
-    #[inline]
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<K, V, S, const EVICTS: bool> Copy for Op<'_, K, V, S, EVICTS> {}
-
-impl<K, V, S> Core<K, V, S> {
-    pub(crate) fn new(
-        settings: Settings<K, V>,
-        geometry: Geometry,
-        hasher: S,
-        evictor: Option<Evictor<K, V>>,
-    ) -> Result<Self, AllocError> {
-        let Settings {
-            capacity,
-            lifetimes,
-            clock,
-            hooks,
-            record_stats,
-        } = settings;
-        let ceilings = lifetimes
-            .max
-            .map(|_| Store::<K, V>::column(capacity).map(Box::new));
-        Ok(Self {
-            store: Store::new(capacity, geometry)?,
+impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
+    /// `bound` is given the first of the words beside each entry that it may use.
+    pub(crate) fn new(settings: Settings<K, V>, hasher: S, bound: impl FnOnce(usize) -> B) -> Self {
+        let expiry = Expiry::new(settings.clock, settings.lifetimes);
+        let bound = bound(expiry.fields());
+        let is_weighed = bound.weights().is_some();
+        let options = Options {
+            capacity: B::IS_BOUNDED.then_some(settings.capacity),
+            collision_rate: settings.collision_rate,
+            ranking: (bound.evicting()).map_or(Ranking::None, |it| it.policy.ranking(is_weighed)),
+            fields: expiry.fields() + usize::from(is_weighed),
+        };
+        Self::assemble(
+            options,
             hasher,
-            gets_only_read: hooks.on_get.is_none() && lifetimes.reset.is_none(),
-            time: Time::new(clock, lifetimes),
-            hooks,
-            record_stats,
-            deadlines: MinTree::new(geometry.groups())?,
-            ceilings: ceilings.transpose()?,
-            lanes: PerThread::new()?,
-            built_capacity: capacity,
-            evictor: evictor.map(Box::new),
-        })
+            expiry,
+            settings.hooks,
+            bound,
+            settings.record_stats,
+        )
     }
 
-    #[inline(always)]
+    fn assemble(
+        options: Options,
+        hasher: S,
+        expiry: Expiry,
+        hooks: Hooks<K, V>,
+        bound: B,
+        record_stats: bool,
+    ) -> Self {
+        let counting = || Local {
+            counters: Some(Box::default()),
+            ..Local::default()
+        };
+        Self {
+            store: Store::new(
+                options,
+                if record_stats {
+                    counting
+                } else {
+                    Local::default
+                },
+            ),
+            has_plain_gets: !record_stats && hooks.on_get.is_none() && !expiry.resets(),
+            is_silent: !record_stats && hooks.on_add.is_none() && !hooks.hears_exits(),
+            hasher,
+            expiry,
+            hooks,
+            bound,
+            record_stats,
+        }
+    }
+
+    #[inline]
     pub(crate) fn pin(&self) -> Guard<'_, K, V> {
         self.store.pin()
     }
 
+    /// Runs `job` under a new pin, which ends before the result is given: a destructor that
+    /// panicked there would otherwise leak it.
     #[inline]
-    pub(crate) fn op<'g, const EVICTS: bool>(
-        &'g self,
-        scope: Scope<'g, K, V>,
-    ) -> Op<'g, K, V, S, EVICTS> {
-        debug_assert!(EVICTS || self.evictor.is_none());
-        Op { core: self, scope }
-    }
-
-    /// Runs `find` under a new pin, which the entry that it finds then keeps.
-    #[inline(always)]
-    pub(crate) fn lend<'a, E, const EVICTS: bool>(
-        &'a self,
-        find: impl for<'g> FnOnce(Op<'g, K, V, S, EVICTS>) -> Result<View<'g, K, V>, E>,
-    ) -> Result<Ref<'a, K, V>, E> {
-        let held = self.pin().hold(
-            #[inline(always)]
-            |guard| find(self.op(guard.scope())),
-        )?;
-        Ok(Ref::new(held, &self.time))
+    pub(crate) fn pinned<T>(&self, job: impl FnOnce(&Guard<'_, K, V>) -> T) -> T {
+        let guard = self.pin();
+        let result = job(&guard);
+        drop(guard);
+        result
     }
 
     #[inline]
@@ -148,25 +156,29 @@ impl<K, V, S> Core<K, V, S> {
         &self.hooks
     }
 
+    #[inline]
+    pub(crate) fn expiry(&self) -> &Expiry {
+        &self.expiry
+    }
+
     pub(crate) fn hasher(&self) -> &S {
         &self.hasher
     }
 
-    #[inline]
-    pub(crate) fn evictor(&self) -> Option<&Evictor<K, V>> {
-        self.evictor.as_deref()
-    }
-
     pub(crate) fn capacity(&self) -> usize {
-        self.evictor().map_or(self.built_capacity, Evictor::limit)
+        let built = self.store.options().capacity.unwrap_or(MAX_CAPACITY);
+        self.bound
+            .evicting()
+            .map_or(built, |it| it.limit.capacity())
     }
 
     pub(crate) fn len(&self) -> usize {
-        let withheld = self.evictor().map_or(0, Evictor::withheld);
-        self.store
-            .permits_in_use()
-            .saturating_sub(withheld)
-            .min(self.capacity())
+        (self.store.pin_if_used()).map_or(0, |guard| self.len_under(&guard))
+    }
+
+    fn len_under(&self, guard: &Guard<'_, K, V>) -> usize {
+        let withheld = self.bound.evicting().map_or(0, |it| it.limit.withheld());
+        (guard.permits_in_use().saturating_sub(withheld)).min(self.capacity())
     }
 
     pub(crate) fn reclaim(&self) {
@@ -174,49 +186,37 @@ impl<K, V, S> Core<K, V, S> {
     }
 }
 
-impl<K, V, S: BuildHasher> Core<K, V, S> {
-    #[inline(always)]
-    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
-        KeyHash::new(self.hasher.hash_one(key))
-    }
-
-    /// Hashes a key and starts fetching its bucket, which then arrives while the thread pins.
-    #[inline(always)]
-    pub(crate) fn hash_and_prefetch<Q: Hash + ?Sized>(&self, key: &Q, intent: Intent) -> KeyHash {
-        let hash = self.hash(key);
-        self.store.prefetch_home(hash, intent);
-        hash
-    }
-}
-
-impl<'g, K, V, S, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
+impl<K, V, S: BuildHasher, B> Core<K, V, S, B> {
     #[inline]
-    fn evictor(self) -> Option<&'g Evictor<K, V>> {
-        if EVICTS { self.core.evictor() } else { None }
+    pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
+        self.store.key_hash(self.hasher.hash_one(key))
     }
 }
 
-impl<K, V, S> Drop for Core<K, V, S> {
-    /// Gives the remaining entries their exit callbacks. The store then drops them.
-    fn drop(&mut self) {
-        if !self.hooks.hears_exits() || self.store.permits_in_use() == 0 {
-            return;
+impl<K, V, S, B> Core<K, V, S, B> {
+    /// Takes the next live entry out of a core that is good for nothing else afterwards. Each entry
+    /// gets its exit callback first, with `cause` unless it has expired.
+    pub(crate) fn take_next(&mut self, cause: Cause, panic: &mut FirstPanic) -> Option<(K, V)> {
+        loop {
+            let (key, value, deadline) = self.store.take_next()?;
+            if panic.catch(|| self.expiry.has_passed(deadline)) != Some(true) {
+                panic.catch(|| self.hooks.call_del(&key, &value, cause));
+                return Some((key, value));
+            }
+            panic.catch(|| self.hooks.call_exit(&key, &value, Exit::Expired));
+            panic.drop_each(key, value);
         }
-        let (guard, mut panic) = (self.store.pin(), FirstPanic::default());
-        for entry in self
-            .store
-            .slots()
-            .filter_map(|slot| guard.scope().entry_at(slot))
+    }
+}
+
+impl<K, V, S, B> Drop for Core<K, V, S, B> {
+    fn drop(&mut self) {
+        let mut panic = FirstPanic::default();
+        // Otherwise the store has only to drop them.
+        while self.hooks.hears_exits()
+            && let Some((key, value)) = self.take_next(Cause::Dropped, &mut panic)
         {
-            let expired = panic.catch(|| self.time.has_passed(entry.deadline()));
-            panic.catch(|| match expired {
-                Some(true) => self
-                    .hooks
-                    .report_exit(entry.key(), entry.value(), Exit::Expired),
-                _ => self
-                    .hooks
-                    .report_del(entry.key(), entry.value(), Cause::Dropped),
-            });
+            panic.drop_each(key, value);
         }
         panic.resume_unless_unwinding();
     }

@@ -1,66 +1,92 @@
-//! Visiting every entry. An entry keeps its slot when it is replaced, so going through the slots
-//! in order meets each key that stays exactly once.
+//! The operations that visit every entry.
 
 use std::hash::{BuildHasher, Hash};
 
-use super::{Core, Op};
-use crate::raw::{Entry, Slot};
+use super::{Bound, CacheCore, Core, Entry, Guard, Unbounded};
+use crate::error::Full;
+use crate::raw::{Bookmark, Fit, Walk};
 
-/// A position among the slots, which needs no pin.
-#[derive(Default)]
-pub(crate) struct Cursor {
-    next_group: usize,
-    /// The number of the first slot of the current group.
-    base: usize,
-    /// One bit for each claimed slot of that group that is still to be visited.
-    unvisited: u64,
-}
-
-impl<K, V, S> Core<K, V, S> {
-    fn next_slot(&self, cursor: &mut Cursor) -> Option<Slot> {
-        let geometry = self.store.geometry();
-        while cursor.unvisited == 0 {
-            let group = Some(cursor.next_group).filter(|&group| group < geometry.groups())?;
-            let base = geometry.slots_in_group(group).start;
-            let unvisited = self
-                .store
-                .slots_in_group(group)
-                .map(|slot| 1 << (slot.number() - base))
-                .sum();
-            *cursor = Cursor {
-                next_group: group + 1,
-                base,
-                unvisited,
-            };
-        }
-        let offset = cursor.unvisited.trailing_zeros() as usize;
-        cursor.unvisited &= cursor.unvisited - 1;
-        Some(Slot::from_number(cursor.base + offset))
+impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    pub(crate) fn next_entry<'g>(
+        &self,
+        guard: &'g Guard<'g, K, V>,
+        walk: &mut Walk,
+    ) -> Option<Entry<'g, K, V>> {
+        std::iter::from_fn(|| guard.next_entry(walk, &|key| self.hash(key)))
+            .find_map(|it| self.unexpired(it))
     }
-}
 
-impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
-    pub(crate) fn retain<const EVICTS: bool>(&self, mut keep: impl FnMut(&K, &V) -> bool) {
+    /// Whether it has never been used, so that a walk need not set it up.
+    pub(crate) fn is_unused(&self) -> bool {
+        !self.store.is_used()
+    }
+
+    pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool, fit: Fit) {
+        if self.is_unused() {
+            return;
+        }
         self.overtake_all_loads();
-        let mut cursor = Cursor::default();
-        while let Some(slot) = self.next_slot(&mut cursor) {
-            // One pin for each entry lets the removed ones be recycled on the way.
-            let guard = self.pin();
-            let op = self.op::<EVICTS>(guard.scope());
-            if let Some(entry) = op.entry_at(slot) {
-                op.remove_condemned(entry, None, |key, value| !keep(key, value));
-            }
-            guard.scope().tidy();
+        let (mut walk, mut has_removed) = (Walk::default(), false);
+        // One pin for each entry lets the removed ones be recycled on the way.
+        while let guard = self.pin()
+            && let Some(entry) = self.next_entry(&guard, &mut walk)
+        {
+            let end = |entry| self.try_remove_in_place(entry);
+            has_removed |= self
+                .end_if(entry, |key, value| !keep(key, value), end)
+                .is_some();
+        }
+        // Only now, or each segment would be rebuilt for entries that are about to go.
+        if has_removed || fit == Fit::Tight {
+            self.shrink(fit);
         }
     }
 }
 
-impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
-    pub(crate) fn entry_at(self, slot: Slot) -> Option<Entry<'g, K, V>> {
-        self.unexpired(self.scope.entry_at(slot)?)
+impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
+    /// The claimed slots, from the most recently used to the least.
+    pub(crate) fn slots_by_recency(&self) -> impl Iterator<Item = Bookmark> + use<K, V, S> {
+        let mut ranked = self.pinned(|guard| {
+            let places = guard
+                .slots()
+                .segments()
+                .flat_map(|segment| segment.places());
+            Vec::from_iter(places.map(|it| (self.bound.policy.recency(it), Bookmark::new(it))))
+        });
+        ranked.sort_unstable_by_key(|&(recency, _)| recency);
+        ranked.into_iter().rev().map(|(_, bookmark)| bookmark)
     }
 
-    pub(crate) fn next_entry(self, cursor: &mut Cursor) -> Option<Entry<'g, K, V>> {
-        std::iter::from_fn(|| self.core.next_slot(cursor)).find_map(|slot| self.entry_at(slot))
+    pub(crate) fn entry_at<'g>(
+        &self,
+        guard: &'g Guard<'g, K, V>,
+        slot: &Bookmark,
+    ) -> Option<Entry<'g, K, V>> {
+        self.unexpired(guard.entry_at_bookmark(slot)?)
+    }
+}
+
+impl<K: Hash + Eq + Clone, V: Clone, S: BuildHasher + Clone> Core<K, V, S, Unbounded> {
+    /// A core with the same settings, and the same entries with the same deadlines.
+    pub(crate) fn try_clone(&self) -> Result<Self, Full<K, V>> {
+        let (hasher, expiry, hooks) =
+            (self.hasher.clone(), self.expiry.clone(), self.hooks.clone());
+        let copy = Self::assemble(
+            self.store.options(),
+            hasher,
+            expiry,
+            hooks,
+            Unbounded,
+            self.record_stats,
+        );
+        let mut walk = Walk::default();
+        while let Some(guard) = self.store.pin_if_used()
+            && let Some(entry) = self.next_entry(&guard, &mut walk)
+        {
+            let (hash, life) = (copy.hash(entry.key()), self.expiry.life_of(entry));
+            let parts = (entry.key().clone(), entry.value().clone());
+            copy.pinned(|guard| copy.insert(guard, hash, parts, life).map(drop))?;
+        }
+        Ok(copy)
     }
 }

@@ -1,148 +1,352 @@
-//! The writes in their general form, each a thin rule over [`Op::store`].
+//! Storing an entry: as a replacement if its key is present, and as an add if not. Each write
+//! switches between the two for as long as other threads change which applies.
 
-use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 
-use equivalent::Equivalent;
+use super::counters::{Event, Total, add_to, count};
+use super::room::NoRoom;
+use super::{Bound, Core, Entry, Guard, Load, Local};
+use crate::cold::out_of_line;
+use crate::error::{Full, FullReason};
+use crate::expiry::{Life, Ttl};
+use crate::hooks::{Hooks, Verdict};
+use crate::raw::{Addition, Arrival, Draft, Exit, Item, KeyHash, Permit, Usage};
+use crate::sync::Raised;
+use crate::unwind::{FirstPanic, discarding};
 
-use super::Op;
-use super::lane::Event;
-use super::report::Depth;
-use super::room::Berth;
-use super::store::{Landing, Outcome, Rule, Unstored};
-use crate::error::Full;
-use crate::hooks::Verdict;
-use crate::raw::{Draft, Entry, KeyHash, View};
-use crate::ttl::Ttl;
-use crate::unwind::discarding;
-
-struct HushedLanding<'g, L> {
-    load: L,
-    hush: Cell<Option<Depth<'g>>>,
+/// A write in flight. Its fields are given up in this order, so no user code runs on its room.
+pub(super) struct Write<'g, K, V> {
+    /// Kept from one try to the next, since a key that rivals have seen cannot be handed back.
+    pub(super) permit: Option<Permit<'g>>,
+    pub(super) draft: Draft<'g, K, V, Local>,
+    pub(super) postponed: Postponed<'g, K, V>,
+    pub(super) hash: KeyHash,
+    pub(super) weight: u32,
+    pub(super) life: Life,
 }
 
-impl<L: Landing> Landing for HushedLanding<'_, L> {
-    fn is_overtaken(&self) -> bool {
-        self.load.is_overtaken()
+/// The exit callbacks that a write has held back. They run when it ends, even by a panic.
+pub(super) struct Postponed<'g, K, V> {
+    pub(super) guard: &'g Guard<'g, K, V>,
+    /// `None` if there are none.
+    hooks: Option<&'g Hooks<K, V>>,
+}
+
+impl<'g, K, V> Postponed<'g, K, V> {
+    #[inline]
+    pub(super) fn new(guard: &'g Guard<'g, K, V>) -> Self {
+        Self { guard, hooks: None }
     }
 
-    fn finish(&self) {
-        self.hush.take();
-        self.load.finish();
+    /// Holds exit callbacks back until the result is dropped.
+    #[inline]
+    pub(super) fn hold_back(&mut self, hooks: &'g Hooks<K, V>) -> Option<Raised<'g>> {
+        self.hooks = Some(hooks).filter(|hooks| hooks.hears_exits());
+        self.hooks.map(|_| self.guard.local().nesting.hold_back())
     }
 }
 
-impl<'g, K: Hash + Eq, V, S: BuildHasher, const EVICTS: bool> Op<'g, K, V, S, EVICTS> {
-    pub(super) fn finish_add(
-        self,
-        hash: KeyHash,
-        draft: Draft<'g, K, V>,
-        berth: Option<Berth<'g, K, V, S, EVICTS>>,
-        ttl: Ttl,
-        judge: Option<impl FnOnce(&K, &V) -> Verdict>,
-    ) -> Result<(bool, View<'g, K, V>), Full<K, V>> {
-        let found = self.find(hash, draft.key());
-        let rule = Rule::IfAbsent {
-            judged: judge.is_some(),
-            landing: None,
-        };
-        let outcome = match self.store(hash, draft, berth, found, ttl, rule) {
-            Ok(outcome) => outcome,
-            Err(full) => return Err(discarding(judge, full)),
-        };
-        if let Outcome::Present(present) = outcome {
-            self.used(present, Event::Duplicate, judge);
-        }
-        Ok((matches!(outcome, Outcome::Stored { .. }), outcome.current()))
-    }
-
-    pub(super) fn finish_insert(
-        self,
-        hash: KeyHash,
-        draft: Draft<'g, K, V>,
-        berth: Option<Berth<'g, K, V, S, EVICTS>>,
-        ttl: Ttl,
-    ) -> Result<Option<View<'g, K, V>>, Full<K, V>> {
-        let found = self.find(hash, draft.key());
-        Ok(
-            match self.store(hash, draft, berth, found, ttl, Rule::Overwrite)? {
-                Outcome::Stored { old, .. } | Outcome::NotKept { old, .. } => old.map(Entry::view),
-                Outcome::Present(_) => None,
-            },
-        )
-    }
-
-    /// Adds a loaded entry unless the key is present or the load is overtaken.
-    ///
-    /// No callback runs until the load has finished, since one might wait for it.
-    pub(crate) fn add_loaded(self, hash: KeyHash, key: K, value: V, ttl: Ttl, load: impl Landing) {
-        self.expect_write(hash);
-        self.then_report(|| {
-            let load = HushedLanding {
-                load,
-                hush: Cell::new(self.hush()),
-            };
-            let found = self.find(hash, &key);
-            let rule = Rule::IfAbsent {
-                judged: true,
-                landing: Some(&load),
-            };
-            // The caller has its own copy of the value, so a refusal loses nothing.
-            let _ = self
-                .draft(key, value)
-                .and_then(|draft| self.store(hash, draft, None, found, ttl, rule));
-        });
-        self.tend();
-    }
-
-    pub(crate) fn upsert(
-        self,
-        hash: KeyHash,
-        key: K,
-        mut compute: impl FnMut(Option<&V>) -> V,
-    ) -> Result<View<'g, K, V>, Full<K, V>> {
-        self.expect_write(hash);
-        self.tend();
-        self.core.overtake_load::<EVICTS>(hash);
-        let found = self.find(hash, &key);
-        let draft = self.draft(key, compute(found.map(Entry::value)))?;
-        let outcome = self.store(
-            hash,
-            draft,
-            None,
-            found,
-            Ttl::Default,
-            Rule::Amend(&mut compute),
-        );
-        discarding(compute, outcome).map(|outcome| outcome.current())
-    }
-
-    /// Not a `store`, because it has no key of its own to add.
-    pub(crate) fn update<Q: Equivalent<K> + ?Sized>(
-        self,
-        hash: KeyHash,
-        key: &Q,
-        mut compute: impl FnMut(&V) -> V,
-    ) -> Option<View<'g, K, V>> {
-        self.tend();
-        let mut seen = self.find(hash, key)?;
-        loop {
-            let draft = seen
-                .draft_successor(compute(seen.value()))
-                .expect("tierhash: out of memory");
-            let mut unstored = Some(Unstored {
-                hash,
-                weight: self.weigh(&draft),
-                draft,
+impl<K, V> Drop for Postponed<'_, K, V> {
+    #[inline]
+    fn drop(&mut self) {
+        if let (Some(hooks), guard) = (self.hooks, self.guard) {
+            out_of_line(move || {
+                let mut panic = FirstPanic::default();
+                hooks.drain(guard, &guard.local().nesting, &mut panic);
+                panic.resume_unless_unwinding();
             });
-            let attempt = |old| {
-                let result = self.try_replace(old, unstored.take()?, &mut None, Ttl::Default, true);
-                result.map_err(|returned| unstored = Some(returned)).ok()
+        }
+    }
+}
+
+/// What a write came to.
+pub(super) struct Written<'g, K, V> {
+    /// Readable even if it was not kept.
+    pub(super) new: Item<'g, K, V>,
+    pub(super) old: Option<Item<'g, K, V>>,
+    pub(super) was_kept: bool,
+}
+
+/// Which kind of write it is.
+#[derive(Clone, Copy)]
+pub(super) enum Rule<'a> {
+    /// A write that would replace the key if it were present.
+    Overwrite,
+    /// One that would not, so that only one such may win.
+    IfAbsent,
+    Load(&'a dyn Load),
+}
+
+/// `None` if another write got in first, so that the caller must look again.
+pub(super) type Attempt<'g, K, V> = Option<Written<'g, K, V>>;
+
+impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    /// Gives the entry that it replaced.
+    #[inline]
+    pub(crate) fn insert<'g>(
+        &'g self,
+        guard: &'g Guard<'g, K, V>,
+        hash: KeyHash,
+        (key, value): (K, V),
+        life: Life,
+    ) -> Result<Option<Item<'g, K, V>>, Full<K, V>> {
+        self.sweep_if_due(guard);
+        self.overtake_load(guard, hash);
+        let mut write = self.begin_write(guard, hash, (key, value), life)?;
+        loop {
+            let attempt = match guard.find_to_write(hash, write.draft.key(), |key| self.hash(key)) {
+                Some(old) => self.try_replace(&mut write, old, Rule::Overwrite),
+                None => self
+                    .try_add(&mut write, Rule::Overwrite)
+                    .map_err(|full| write.end(full))?,
             };
-            match self.then_report(|| self.while_same(seen, attempt)) {
-                Ok(outcome) => return Some(outcome.current()),
-                Err(replacement) => seen = replacement?,
+            if let Some(written) = attempt {
+                return Ok(written.old);
             }
         }
+    }
+
+    /// Says whether it stored the entry, and gives the entry that stands for the key.
+    #[inline]
+    pub(crate) fn add<'g>(
+        &'g self,
+        guard: &'g Guard<'g, K, V>,
+        hash: KeyHash,
+        (key, value): (K, V),
+        ttl: Ttl,
+        judge: Option<impl FnOnce(&K, &V) -> Verdict>,
+    ) -> Result<(bool, Item<'g, K, V>), Full<K, V>> {
+        self.sweep_if_due(guard);
+        let judged = judge.is_some();
+        let find = |key: &K| self.refresh_unless(judged, self.find(guard, hash, key)?);
+        let present = match find(&key) {
+            Some(present) => present,
+            None => match self.add_absent(guard, hash, (key, value), ttl, &find) {
+                Ok(Ok(written)) => return Ok((written.was_kept, written.new)),
+                Ok(Err(present)) => present,
+                Err(full) => return Err(discarding(judge, full)),
+            },
+        };
+        self.used(present, Event::Duplicate, judge);
+        Ok((false, present.item()))
+    }
+
+    /// Adds a key that was just absent, unless `find` then gives an entry of it.
+    #[inline]
+    fn add_absent<'g>(
+        &'g self,
+        guard: &'g Guard<'g, K, V>,
+        hash: KeyHash,
+        (key, value): (K, V),
+        ttl: Ttl,
+        find: &dyn Fn(&K) -> Option<Entry<'g, K, V>>,
+    ) -> Result<Result<Written<'g, K, V>, Entry<'g, K, V>>, Full<K, V>> {
+        self.overtake_load(guard, hash);
+        let mut write = self.begin_write(guard, hash, (key, value), Life::New(ttl))?;
+        loop {
+            let attempt = self.try_add(&mut write, Rule::IfAbsent);
+            if let Some(written) = attempt.map_err(|full| write.end(full))? {
+                return Ok(Ok(written));
+            }
+            let _held_back = write.postponed.hold_back(&self.hooks);
+            if let Some(present) = find(write.draft.key()) {
+                return Ok(Err(present));
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn begin_write<'g>(
+        &self,
+        guard: &'g Guard<'g, K, V>,
+        hash: KeyHash,
+        (key, value): (K, V),
+        life: Life,
+    ) -> Result<Write<'g, K, V>, Full<K, V>> {
+        match guard.draft(key, value) {
+            Ok(draft) => Ok(self.write_of(guard, hash, draft, life)),
+            Err(parts) => Err(Self::refuse(guard, parts, FullReason::OutOfMemory)),
+        }
+    }
+
+    #[inline]
+    pub(super) fn write_of<'g>(
+        &self,
+        guard: &'g Guard<'g, K, V>,
+        hash: KeyHash,
+        draft: Draft<'g, K, V, Local>,
+        life: Life,
+    ) -> Write<'g, K, V> {
+        Write {
+            weight: self.weigh(&draft),
+            life: self.choose_life(&draft, life),
+            permit: None,
+            draft,
+            postponed: Postponed::new(guard),
+            hash,
+        }
+    }
+
+    #[inline]
+    pub(super) fn choose_life(&self, draft: &Draft<'_, K, V, Local>, life: Life) -> Life {
+        match life {
+            Life::New(ttl) if self.hooks.ttl_from.is_some() => {
+                Life::New(self.hooks.choose_ttl(ttl, draft.key(), draft.value()))
+            }
+            _ => life,
+        }
+    }
+
+    /// Adds the draft, unless a twin is in the way, or it is a load that was overtaken.
+    #[inline]
+    pub(super) fn try_add<'g>(
+        &'g self,
+        write: &mut Write<'g, K, V>,
+        rule: Rule<'_>,
+    ) -> Result<Attempt<'g, K, V>, Full<K, V>> {
+        let (guard, hash) = (write.postponed.guard, write.hash);
+        let weight = match self.make_room(write) {
+            Ok(weight) => weight,
+            Err(why) => return self.without_room(write, rule, why),
+        };
+        let load = if let Rule::Load(load) = rule {
+            Some(load)
+        } else {
+            None
+        };
+        let veto = load.map(|load| || load.is_overtaken());
+        let arrival = Arrival {
+            hash,
+            deadline: self.expiry.start(&write.draft, write.life),
+            unheard: self.hooks.on_add.is_some(),
+            usage: self.bound.evicting().map_or(Usage::None, |evicting| {
+                (evicting.policy).admit(guard, &guard.local().hand, hash, write.weight > 0)
+            }),
+            veto: veto.as_ref().map(|veto| veto as _),
+        };
+        let (new, panic) = match write.draft.add(arrival, |key| self.hash(key)) {
+            Addition::Won(new, panic) => (new, panic),
+            Addition::Lost => return Ok(None),
+            Addition::NoSlot(why) => {
+                drop(weight);
+                return self.without_room(write, rule, NoRoom::NoSlot(why));
+            }
+            Addition::OutOfMemory(key, value) => {
+                return Err(Self::refuse(guard, (key, value), FullReason::OutOfMemory));
+            }
+        };
+        weight.into_iter().for_each(|weight| weight.spend());
+        match write.permit.take() {
+            Some(permit) => permit.spend(),
+            None => guard.count_entry(),
+        }
+        self.announce(new, None, rule, panic);
+        Ok(Some(Written {
+            new: new.item(),
+            old: None,
+            was_kept: true,
+        }))
+    }
+
+    /// Replaces `old`, if it is still as it was seen and has not expired.
+    #[inline]
+    pub(super) fn try_replace<'g>(
+        &'g self,
+        write: &mut Write<'g, K, V>,
+        old: Entry<'g, K, V>,
+        rule: Rule<'_>,
+    ) -> Attempt<'g, K, V> {
+        let weight = match self.make_room_to_replace(write, old) {
+            Ok(weight) => weight,
+            Err(why) => return self.displace(write, old, why),
+        };
+        let Some(deadline) = self
+            .expiry
+            .start_unless_expired(&write.draft, write.life, old)
+        else {
+            // An `on_expired` that added the key again would be met on the next try, without end.
+            let _held_back = write.postponed.hold_back(&self.hooks);
+            out_of_line(move || self.expire(old));
+            return None;
+        };
+        let new = old.replace(&mut write.draft, deadline, self.hooks.on_add.is_some())?;
+        // Room from an add that lost its race must not be held through the callbacks.
+        write.permit = None;
+        if let Some(weight) = weight {
+            weight.spend();
+            self.release_weight(old, write.weight);
+        }
+        self.promote(new);
+        self.announce(new, Some(old), rule, FirstPanic::default());
+        Some(Written {
+            new: new.item(),
+            old: Some(old.item()),
+            was_kept: true,
+        })
+    }
+
+    #[inline]
+    fn announce(
+        &self,
+        new: Entry<'_, K, V>,
+        old: Option<Entry<'_, K, V>>,
+        rule: Rule<'_>,
+        mut panic: FirstPanic,
+    ) {
+        if let Rule::Load(load) = rule {
+            panic.catch(|| load.finish());
+        }
+        if self.is_silent && !self.is_over_bounds() {
+            return panic.resume();
+        }
+        out_of_line(move || self.report_arrival(new, old, panic));
+    }
+
+    /// Runs the callbacks for a write: the exits of what it evicted or replaced, then the `new`
+    /// entry's `on_add`, then its exit if it has left already. Each runs even if another panics.
+    fn report_arrival(
+        &self,
+        new: Entry<'_, K, V>,
+        old: Option<Entry<'_, K, V>>,
+        mut panic: FirstPanic,
+    ) {
+        let (guard, hooks) = (new.guard(), &self.hooks);
+        let event = if old.is_some() {
+            Event::Replacement
+        } else {
+            Event::Add
+        };
+        count(guard, event, new.place().tier());
+        old.into_iter()
+            .for_each(|old| hooks.queue_exit(old, Exit::Replaced));
+        panic.catch(|| self.keep_to_bounds(guard));
+        hooks.drain(guard, &guard.local().nesting, &mut panic);
+        if hooks.on_add.is_some() {
+            panic.catch(|| hooks.call_add(new.key(), new.value()));
+            if let Some(exit) = new.mark_heard().filter(|_| hooks.hears_exits()) {
+                new.postpone(exit);
+                hooks.drain(guard, &guard.local().nesting, &mut panic);
+            }
+        }
+        panic.resume();
+    }
+
+    #[cold]
+    pub(super) fn refuse(guard: &Guard<'_, K, V>, parts: (K, V), reason: FullReason) -> Full<K, V> {
+        add_to(guard, Total::Refusals, 1);
+        Full::new(parts, reason)
+    }
+}
+
+impl<K, V> Write<'_, K, V> {
+    /// Runs what it has held back before it gives `result`, which a panic would otherwise leak.
+    #[inline]
+    pub(super) fn end<T>(&mut self, result: T) -> T {
+        self.permit = None;
+        let guard = self.postponed.guard;
+        discarding(
+            std::mem::replace(&mut self.postponed, Postponed::new(guard)),
+            result,
+        )
     }
 }

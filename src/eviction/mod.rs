@@ -1,18 +1,20 @@
-//! Which entry a full cache gives up.
+//! A cache's bounds, and which entry it gives up to keep them.
 //!
-//! A policy sees only slot numbers. An entry keeps its slot for life, so its rank survives a
-//! replacement, and a policy's mistake can cost a hit but never safety.
+//! A policy sees only slots. An entry keeps its slot's rank when it is replaced or its segment is
+//! rebuilt, and a policy's mistake can cost a hit but never safety.
 
 mod adaptive;
+mod limit;
 mod lru;
+mod weights;
 
-use std::ops::Range;
+pub(crate) use adaptive::Hand;
+pub(crate) use limit::Limit;
+pub(crate) use weights::{Reserved, Weigher, Weights};
 
-use adaptive::Adaptive;
-pub(crate) use adaptive::Lane;
-use lru::Lru;
-
-use crate::raw::{AllocError, Geometry};
+use self::adaptive::Adaptive;
+use self::lru::Lru;
+use crate::raw::{Guard, KeyHash, Local, Place, Ranking, Slots, Usage};
 
 /// How a [`Cache`](crate::Cache) chooses what to evict. Both policies are lock-free.
 ///
@@ -41,107 +43,93 @@ pub enum Eviction {
     Lru,
 }
 
-#[allow(
-    clippy::large_enum_variant,
-    reason = "there is one for each cache, already boxed"
-)]
+/// What a victim is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Need {
+    Entry,
+    /// An entry that weighs nothing is of no use.
+    Weight,
+}
+
 pub(crate) enum Policy {
     Adaptive(Adaptive),
     Lru(Lru),
 }
 
 impl Policy {
-    pub(crate) fn new(
-        eviction: Eviction,
-        capacity: usize,
-        geometry: Geometry,
-    ) -> Result<Self, AllocError> {
+    pub(crate) fn new(eviction: Eviction) -> Self {
         match eviction {
-            Eviction::Adaptive => Adaptive::new(capacity, geometry.slots()).map(Self::Adaptive),
-            Eviction::Lru => Lru::new(geometry.slots()).map(Self::Lru),
+            Eviction::Adaptive => Self::Adaptive(Adaptive::default()),
+            Eviction::Lru => Self::Lru(Lru::default()),
         }
     }
 
-    /// Starts fetching what [`Policy::admit`] will need for this hash.
-    #[inline]
-    pub(crate) fn expect(&self, hash: u64, likely_slots: Range<usize>) {
-        if let Self::Adaptive(policy) = self {
-            policy.expect(hash, likely_slots);
-        }
-    }
-
-    /// Starts fetching what [`Policy::touch`] will need.
-    #[inline]
-    pub(crate) fn expect_use(&self, slot: usize) {
-        if let Self::Adaptive(policy) = self {
-            policy.expect_use(slot);
-        }
-    }
-
-    /// An entry is about to appear in `slot`, which the caller has claimed.
-    #[inline]
-    pub(crate) fn admit(&self, slot: usize, hash: u64, lane: &Lane) {
+    /// What the index must keep for it.
+    pub(crate) fn ranking(&self, is_weighed: bool) -> Ranking {
         match self {
-            Self::Adaptive(policy) => policy.admit(slot, hash, lane),
-            Self::Lru(policy) => policy.admit(slot),
+            Self::Adaptive(_) => Ranking::Ranks,
+            Self::Lru(_) => Ranking::Stamps { odd: is_weighed },
         }
     }
 
-    /// The entry in `slot` was used. It may have left since.
+    /// What to record for a key that is about to be added.
     #[inline]
-    pub(crate) fn touch(&self, slot: usize) {
-        match self {
-            Self::Adaptive(policy) => policy.touch(slot),
-            Self::Lru(policy) => policy.touch(slot),
-        }
-    }
-
-    /// The caller is about to give up `slot`.
-    #[inline]
-    pub(crate) fn vacate(&self, slot: usize, lane: &Lane) {
-        match self {
-            Self::Adaptive(policy) => policy.vacate(slot, lane),
-            Self::Lru(policy) => policy.vacate(slot),
-        }
-    }
-
-    /// Offers victims until `try_evict` gives the hash of one that it evicted and vacated. The
-    /// search is bounded, and `false` says that it failed. `foresee` hears of likely victims
-    /// in advance.
-    #[inline]
-    pub(crate) fn evict(
+    pub(crate) fn admit<K, V, L: Local>(
         &self,
-        lane: &Lane,
-        foresee: impl Fn(usize),
-        try_evict: impl FnMut(usize) -> Option<u64>,
+        guard: &Guard<'_, K, V, L>,
+        hand: &Hand,
+        hash: KeyHash,
+        has_weight: bool,
+    ) -> Usage {
+        match self {
+            Self::Adaptive(policy) => Usage::Rank(policy.admit(guard, hand, hash, has_weight)),
+            Self::Lru(policy) => Usage::Stamp(policy.next_stamp(has_weight)),
+        }
+    }
+
+    /// The entry in `place` was used. It may have left since.
+    #[inline]
+    pub(crate) fn touch<'g>(
+        &self,
+        slots: Slots<'g>,
+        place: Place<'g>,
+        has_weight: impl FnOnce() -> bool,
+    ) {
+        match self {
+            Self::Adaptive(policy) => policy.touch(place),
+            Self::Lru(policy) => policy.touch(slots, place, has_weight()),
+        }
+    }
+
+    /// Offers victims until `try_evict` gives the hash of one that it evicted. The search is
+    /// bounded, and `false` says that it failed.
+    #[inline]
+    pub(crate) fn evict<'g, K, V, L: Local>(
+        &self,
+        guard: &'g Guard<'g, K, V, L>,
+        hand: &Hand,
+        need: Need,
+        try_evict: impl FnMut(Place<'g>) -> Option<KeyHash>,
     ) -> bool {
         match self {
-            Self::Adaptive(policy) => policy.evict(lane, foresee, try_evict),
-            Self::Lru(policy) => policy.evict(try_evict),
+            Self::Adaptive(policy) => policy.evict(guard, hand, need, try_evict),
+            Self::Lru(policy) => policy.evict(guard.slots(), need, try_evict),
         }
     }
 
-    /// Greater for a slot that was used more recently.
-    pub(crate) fn recency(&self, slot: usize) -> u64 {
+    /// Greater for an entry that was used more recently.
+    pub(crate) fn recency(&self, place: Place<'_>) -> u64 {
         match self {
-            Self::Adaptive(policy) => policy.recency(slot),
-            Self::Lru(policy) => policy.recency(slot),
+            Self::Adaptive(policy) => policy.recency(place),
+            Self::Lru(_) => place.stamp(),
         }
     }
 
-    /// Whether the policy takes `slot` to be occupied. Panics if a search for a victim would miss it.
-    #[cfg(tierhash_checks)]
-    pub(crate) fn audit(&self, slot: usize) -> bool {
+    /// What it has allocated beside the index.
+    pub(crate) fn bytes<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>) -> usize {
         match self {
-            Self::Adaptive(policy) => policy.audit(slot),
-            Self::Lru(policy) => policy.audit(slot),
-        }
-    }
-
-    pub(crate) fn bytes(&self) -> usize {
-        match self {
-            Self::Adaptive(policy) => policy.bytes(),
-            Self::Lru(policy) => policy.bytes(),
+            Self::Adaptive(policy) => policy.bytes(guard),
+            Self::Lru(_) => 0,
         }
     }
 }

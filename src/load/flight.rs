@@ -8,10 +8,10 @@ use std::future::poll_fn;
 use std::sync::{Arc, PoisonError};
 use std::task::{Poll, Waker};
 
-use super::watch::{Watch, Watches};
 use crate::raw::KeyHash;
 use crate::sync::blocking::thread::{self, ThreadId};
 use crate::sync::blocking::{Mutex, MutexGuard};
+use crate::watch::{Watch, Watches};
 
 /// A panic in `Eq` or `Clone` under a lock leaves what it guards intact.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

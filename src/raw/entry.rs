@@ -1,304 +1,456 @@
 //! A live entry as one thread saw it, and the changes that it can undergo.
 
+use std::collections::VecDeque;
+use std::marker::PhantomData;
+use std::ptr;
+
 use equivalent::Equivalent;
 
-use super::draft::Draft;
-use super::geometry::{KeyHash, Slot};
-use super::guard::{Scope, View};
-use super::node::{Node, NodeId};
-use super::state::{Exit, Moment, State};
-use super::store::Glance;
+use super::draft::{Draft, KeySource};
+use super::guard::Guard;
+use super::index::{Fit, KeyHash, Occupant, Place, Segment};
+use super::memory::AllocError;
+use super::pool::{Deadline, Exit, Node, NodeId, State};
+use super::thread::{Local, Postponed};
+
+/// Hashes a key, for a rebuild.
+pub(crate) type Rehash<'a, K> = &'a dyn Fn(&K) -> KeyHash;
+
+/// A key and a value that are readable for `'g`, and the live state that they were seen in.
+pub(crate) struct Item<'g, K, V> {
+    key: *const K,
+    node: &'g Node<K, V>,
+    pub(super) state: State,
+    borrows: PhantomData<&'g K>,
+}
 
 /// A node that was live at some instant of this pin. Each change succeeds only if the state is
 /// still the one that was seen; after a failure, [`Entry::reload`] tells what happened.
-///
-/// Its slot has held this node, and not merely a predecessor that leads to it. So if the node is
-/// still live, the slot holds it now.
-pub(crate) struct Entry<'g, K, V> {
-    pub(super) scope: Scope<'g, K, V>,
-    pub(super) node: &'g Node<K, V>,
+pub(crate) struct Entry<'g, K, V, L: Local> {
+    pub(super) guard: &'g Guard<'g, K, V, L>,
+    pub(super) item: Item<'g, K, V>,
     pub(super) id: NodeId,
-    pub(super) slot: Slot,
-    pub(super) state: State,
+    /// Its segment may have been replaced since.
+    pub(super) place: Place<'g>,
 }
 
-impl<K, V> Clone for Entry<'_, K, V> {
-    #[inline]
+impl<K, V> Clone for Item<'_, K, V> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<K, V> Copy for Entry<'_, K, V> {}
+impl<K, V> Copy for Item<'_, K, V> {}
 
-impl<'g, K, V> Scope<'g, K, V> {
-    /// The live entry of `key`.
-    ///
-    /// Keys never move, so one that is present throughout is found; and if none is found, the key
-    /// was absent at some instant of the call.
-    #[inline]
-    pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
-        self,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Option<Entry<'g, K, V>> {
-        self.store.index.search(
-            hash,
-            #[inline(always)]
-            |slot| {
-                let entry = self.entry_at(slot)?;
-                key.equivalent(entry.key()).then_some(entry)
-            },
-        )
-    }
-
-    /// The live entry of `key`, if the glance was right. `None` proves nothing.
-    #[inline(always)]
-    pub(crate) fn confirm<Q: Equivalent<K> + ?Sized>(
-        self,
-        glance: Glance<'_, K, V>,
-        key: &Q,
-    ) -> Option<Entry<'g, K, V>> {
-        assert!(std::ptr::eq(self.store, glance.store));
-        // Read again: only a node that is found under the pin is protected by it.
-        let id = glance.place.word().node()?;
-        if let Some(node) = self.store.pool.nearby_node(id)
-            && let entry = self.read_node(glance.slot(), id, node)
-            && entry.state.is_live_with_own_key()
-        {
-            // SAFETY: the node was reachable during this pin, and holds its key.
-            return key.equivalent(unsafe { node.key() }).then_some(entry);
-        }
-        // The general case is apart, so that its tests and addresses cost the usual one nothing.
-        std::hint::cold_path();
-        let entry = self.read(glance.slot(), id);
-        (entry.state.is_live() && key.equivalent(entry.key())).then_some(entry)
-    }
-
-    #[inline]
-    pub(crate) fn entry_at(self, slot: Slot) -> Option<Entry<'g, K, V>> {
-        let occupant = self.occupant(slot)?;
-        if occupant.state.is_live() {
-            Some(occupant)
-        } else {
-            occupant.latest()
-        }
-    }
-
-    /// Whatever node the slot holds. Unless it is live, it must not leave `raw`.
-    #[inline]
-    pub(super) fn occupant(self, slot: Slot) -> Option<Entry<'g, K, V>> {
-        Some(self.read(slot, self.store.index.node(slot)?))
-    }
-
-    #[inline(always)]
-    fn read(self, slot: Slot, id: NodeId) -> Entry<'g, K, V> {
-        self.read_node(slot, id, self.store.pool.node(id))
-    }
-
-    #[inline(always)]
-    fn read_node(self, slot: Slot, id: NodeId, node: &'g Node<K, V>) -> Entry<'g, K, V> {
-        Entry {
-            scope: self,
-            node,
-            id,
-            slot,
-            state: node.state.load(),
-        }
-    }
-
-    /// Gives up a claimed slot that is empty.
-    #[inline(always)]
-    pub(super) fn release_slot(self, slot: Slot, hash: Option<KeyHash>) {
-        self.pin.local().slots_out[self.store.geometry().tier(slot) as usize].sub(1);
-        self.store.index.release(slot, hash);
+impl<K, V, L: Local> Clone for Entry<'_, K, V, L> {
+    fn clone(&self) -> Self {
+        *self
     }
 }
 
-impl<'g, K, V> Entry<'g, K, V> {
-    #[inline(always)]
+impl<K, V, L: Local> Copy for Entry<'_, K, V, L> {}
+
+/// What becomes of the permit of an entry that is ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Credit {
+    /// Any thread can draw it from that instant.
+    Shared,
+    /// It stays drawn, for the caller to assume.
+    Kept,
+    /// There is no capacity, so the entry is only counted.
+    Counted,
+}
+
+impl<'g, K, V> Item<'g, K, V> {
+    #[inline]
     pub(crate) fn key(self) -> &'g K {
-        // SAFETY: the node was reachable during this pin, and the key outlasts every node that
-        // uses it.
-        unsafe { self.key_holder().key() }
+        // SAFETY: the key outlasts every node that uses it.
+        unsafe { &*self.key }
     }
 
     #[inline]
     pub(crate) fn value(self) -> &'g V {
-        self.view().value()
+        // SAFETY: the value stays until the pin has ended.
+        unsafe { self.node.value() }
     }
 
+    /// The present deadline while the entry is live, and afterwards the one it was found with.
+    pub(crate) fn current_deadline(self) -> Deadline {
+        let state = self.node.state.load();
+        if state.is_live() { state } else { self.state }.deadline()
+    }
+
+    /// # Safety
+    ///
+    /// The result is used only while the pin under which this was found lasts.
     #[inline]
-    pub(crate) fn view(self) -> View<'g, K, V> {
-        View {
-            node: self.node,
+    pub(super) unsafe fn extend<'a>(self) -> Item<'a, K, V> {
+        Item {
+            key: self.key,
+            // SAFETY: as the caller promises.
+            node: unsafe { &*ptr::from_ref(self.node) },
             state: self.state,
+            borrows: PhantomData,
+        }
+    }
+}
+
+impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
+    /// # Safety
+    ///
+    /// The pin protects the node, which has had `state`, and whose key other threads may read.
+    #[inline]
+    pub(super) unsafe fn item(&'g self, node: &'g Node<K, V>, state: State) -> Item<'g, K, V> {
+        // SAFETY: a node is linked or not from its drafting until its recycling, and the holder of
+        // a key outlasts every node that is linked to it.
+        let key = unsafe {
+            if state.is_linked() {
+                std::hint::cold_path();
+                self.store.node(node.link()).key()
+            } else {
+                node.key()
+            }
+        };
+        Item {
+            key,
+            node,
+            state,
+            borrows: PhantomData,
         }
     }
 
-    #[inline(always)]
-    fn key_holder(self) -> &'g Node<K, V> {
-        // SAFETY: the state was read from this node, which the pin keeps from being recycled.
-        unsafe { self.scope.store.pool.key_holder(self.node, self.state) }
+    /// For an occupant that is live or pending. Unless it is live, it must not leave `raw`.
+    #[inline]
+    pub(super) fn entry(&'g self, place: Place<'g>, occupant: Occupant<'g>) -> Entry<'g, K, V, L> {
+        // SAFETY: it was reached during this pin, and in either state its key may be read.
+        let item = unsafe { self.item(occupant.node.cast().as_ref(), occupant.state) };
+        Entry {
+            guard: self,
+            item,
+            id: occupant.id,
+            place,
+        }
+    }
+
+    /// The live entry in a slot.
+    #[inline]
+    pub(crate) fn entry_at(&'g self, place: Place<'g>) -> Option<Entry<'g, K, V, L>> {
+        self.slots().confirm(place.segment);
+        self.live_at(place)
     }
 
     #[inline]
-    pub(crate) fn deadline(self) -> Moment {
-        self.state.deadline()
+    pub(super) fn live_at(&'g self, place: Place<'g>) -> Option<Entry<'g, K, V, L>> {
+        let occupant = self.store.index.occupant(self.pin(), place)?;
+        occupant
+            .state
+            .is_live()
+            .then(|| self.entry(place, occupant))
+    }
+
+    /// The live entry of `key`. One that is present throughout is found; and if none is found, the
+    /// key was absent at some instant of the call.
+    #[inline]
+    pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
+        &'g self,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<Entry<'g, K, V, L>> {
+        self.find_in(self.slots().segment(hash.bits()), hash, key)
+    }
+
+    /// The same for a thread that means to write, which first finishes any rebuild in its way.
+    #[inline]
+    pub(crate) fn find_to_write<Q: Equivalent<K> + ?Sized>(
+        &'g self,
+        hash: KeyHash,
+        key: &Q,
+        rehash: impl Fn(&K) -> KeyHash,
+    ) -> Option<Entry<'g, K, V, L>> {
+        let mut segment = self.slots().segment(hash.bits());
+        if !segment.is_open() {
+            std::hint::cold_path();
+            segment = self.help(segment, hash, &rehash);
+        }
+        self.find_in(segment, hash, key)
+    }
+
+    #[cold]
+    fn help(&'g self, segment: &Segment, hash: KeyHash, rehash: Rehash<'_, K>) -> &'g Segment {
+        self.store
+            .index
+            .help(self.pin(), segment, &self.hash_node(rehash));
+        self.slots().segment(hash.bits())
+    }
+
+    #[inline]
+    fn find_in<Q: Equivalent<K> + ?Sized>(
+        &'g self,
+        segment: &'g Segment,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<Entry<'g, K, V, L>> {
+        let index = &self.store.index;
+        // Nearly always the first tag is the key's own, or there is none.
+        match segment.first(hash) {
+            Ok(place) => {
+                if let Some(id) = place.node()
+                    && let occupant = index.read(self.pin(), id)
+                    && occupant.state.is_live_with_own_key()
+                    && let entry = self.entry(place, occupant)
+                    && key.equivalent(entry.key())
+                {
+                    return Some(entry);
+                }
+            }
+            Err(false) => return None,
+            Err(true) => {}
+        }
+        let (place, occupant) = self.search(segment, hash, key)?;
+        Some(self.entry(place, occupant))
+    }
+
+    #[inline(never)]
+    fn search<Q: Equivalent<K> + ?Sized>(
+        &'g self,
+        segment: &'g Segment,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<(Place<'g>, Occupant<'g>)> {
+        segment.search(hash, |place| {
+            let occupant = self.store.index.occupant(self.pin(), place)?;
+            (occupant.state.is_live() && key.equivalent(self.entry(place, occupant).key()))
+                .then_some((place, occupant))
+        })
+    }
+
+    /// What a rebuild hashes its live and pending nodes with.
+    pub(super) fn hash_node(&'g self, rehash: Rehash<'g, K>) -> impl Fn(Occupant<'_>) -> KeyHash {
+        // SAFETY: as in `entry`.
+        move |it| rehash(unsafe { self.item(it.node.cast().as_ref(), it.state) }.key())
+    }
+
+    /// Gives back the room that the segment at `position` does not need. Says where the next is.
+    pub(crate) fn shrink(&'g self, position: u64, fit: Fit, rehash: Rehash<'g, K>) -> Option<u64> {
+        // Without memory for a smaller one, it stays as it is.
+        let _ = (self.store.index).shrink(self.pin(), position, fit, &self.hash_node(rehash));
+        self.slots().segment(position).range().end().checked_add(1)
+    }
+
+    /// Takes a step towards room for `entries` in all, from `position` on. Says where to go on.
+    pub(crate) fn reserve(
+        &'g self,
+        position: u64,
+        entries: usize,
+        rehash: Rehash<'g, K>,
+    ) -> Result<Option<u64>, AllocError> {
+        if position == 0 {
+            self.store.index.pool.reserve(self.pin(), entries)?;
+        }
+        (self.store.index).reserve(self.pin(), position, entries, &self.hash_node(rehash))
+    }
+
+    /// Lends out the thread's queue of postponed exits, which the allocator may use meanwhile.
+    fn with_postponed<T>(&self, job: impl FnOnce(&mut VecDeque<Postponed>) -> T) -> T {
+        /// Room that an emptied queue keeps, so that the usual few entries cost no allocation.
+        const KEPT_ROOM: usize = 16;
+        let cell = &self.record().postponed;
+        let mut queue = cell.take();
+        let result = job(&mut queue);
+        if queue.is_empty() {
+            queue.shrink_to(KEPT_ROOM);
+        }
+        while let mut meanwhile = cell.take()
+            && meanwhile.capacity() > 0
+        {
+            queue.append(&mut meanwhile);
+        }
+        cell.set(queue);
+        result
+    }
+
+    pub(crate) fn postponed_len(&self) -> usize {
+        self.with_postponed(|queue| queue.len())
+    }
+
+    /// The exit that this thread postponed first, leaving aside the first `skipped`.
+    pub(crate) fn next_postponed(&'g self, skipped: usize) -> Option<(Item<'g, K, V>, Exit)> {
+        let next = self.with_postponed(|queue| queue.remove(skipped))?;
+        // SAFETY: the node was live in this state under a pin that the queue has carried on until
+        // now, and that this guard carries on for `'g`.
+        Some((
+            unsafe { self.item(self.store.node(next.id), next.state) },
+            next.exit,
+        ))
+    }
+}
+
+impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
+    #[inline]
+    pub(crate) fn key(self) -> &'g K {
+        self.item.key()
+    }
+
+    #[inline]
+    pub(crate) fn value(self) -> &'g V {
+        self.item.value()
+    }
+
+    #[inline]
+    pub(crate) fn item(self) -> Item<'g, K, V> {
+        self.item
+    }
+
+    #[inline]
+    pub(crate) fn guard(self) -> &'g Guard<'g, K, V, L> {
+        self.guard
+    }
+
+    #[inline]
+    pub(crate) fn place(self) -> Place<'g> {
+        self.place
+    }
+
+    #[inline]
+    pub(crate) fn deadline(self) -> Deadline {
+        self.item.state.deadline()
     }
 
     #[inline]
     pub(crate) fn expires(self) -> bool {
-        self.state.expires()
+        self.item.state.expires()
     }
 
+    /// Whether both are the same value of a key, whatever their deadlines.
     #[inline]
-    pub(crate) fn id(self) -> NodeId {
-        self.id
+    pub(crate) fn is(self, other: Self) -> bool {
+        self.id == other.id
     }
 
+    /// One of the words that are kept beside the entry.
     #[inline]
-    pub(crate) fn slot(self) -> Slot {
-        self.slot
+    pub(crate) fn field(self, number: usize) -> u64 {
+        // SAFETY: the pin protects the node.
+        unsafe { self.guard.store.index.pool.field(self.id, number) }.get()
     }
 
     /// This entry as it is now, or its latest replacement; `None` if that has left.
-    #[inline]
     pub(crate) fn reload(self) -> Option<Self> {
-        let current = Self {
-            state: self.node.state.load(),
-            ..self
-        };
-        if current.state.is_live() {
-            Some(current)
-        } else {
-            current.latest()
-        }
-    }
-
-    /// Follows replacements to a live node, moving the slot along so that nobody waits for a
-    /// replacer that has stalled.
-    #[cold]
-    pub(super) fn latest(mut self) -> Option<Self> {
-        while let Some(successor) = self.state.successor() {
-            self.advance_slot(successor);
-            // The successor is retired only after the slot has left it, and so after this pin began.
-            self = self.scope.read(self.slot, successor);
-        }
-        self.state.is_live().then_some(self)
-    }
-
-    #[inline(always)]
-    fn advance_slot(self, successor: NodeId) {
-        self.scope
-            .store
-            .index
-            .word(self.slot)
-            .advance(self.id, successor);
+        let latest = self.guard.store.index.latest(self.guard.pin(), self.id);
+        latest
+            .state
+            .is_live()
+            .then(|| self.guard.entry(self.place, latest))
     }
 
     #[inline]
-    pub(crate) fn set_deadline(self, deadline: Moment) -> Option<Self> {
-        let state = self.state.with_deadline(deadline);
-        self.node
-            .state
-            .change(self.state, state)
-            .then_some(Self { state, ..self })
+    fn change(self, to: State) -> bool {
+        self.item.node.state.change(self.item.state, to)
+    }
+
+    #[inline]
+    pub(crate) fn set_deadline(mut self, deadline: Deadline) -> Option<Self> {
+        let state = self.item.state.with_deadline(deadline);
+        if !self.change(state) {
+            return None;
+        }
+        let is_earlier = deadline.moment() < self.deadline().moment();
+        (self.guard.store.index).note_deadline(self.guard.pin(), self.place, state, is_earlier);
+        self.item.state = state;
+        Some(self)
     }
 
     /// Whether, if this state was the last, the thread that ended it owes the exit callback.
     #[inline]
     pub(crate) fn was_heard(self) -> bool {
-        !self.state.is_unheard()
+        !self.item.state.is_unheard()
     }
 
     /// Records that `on_add` has returned. If the entry left meanwhile, the caller owes the exit
     /// callback.
     #[must_use]
     pub(crate) fn mark_heard(self) -> Option<Exit> {
-        self.node.state.mark_heard()
+        self.item.node.state.mark_heard()
     }
 
-    /// Removes the entry and frees its permit. `hash` is needed only outside the primary tier.
-    #[inline(always)]
-    pub(crate) fn end(self, exit: Exit, hash: Option<KeyHash>) -> Option<Departure<'g, K, V>> {
-        // User code may have ended it on this very thread, and an intent would count that twice.
-        if self.node.state.load() != self.state {
+    /// Queues the exit of an entry that has ended, and keeps it readable until then.
+    pub(crate) fn postpone(self, exit: Exit) {
+        // SAFETY: this thread is the owner, and is pinned.
+        let epoch = unsafe { self.guard.record().participant.handle() }.pin();
+        let (id, state) = (self.id, self.item.state);
+        (self.guard).with_postponed(|queue| {
+            queue.push_back(Postponed {
+                id,
+                state,
+                exit,
+                _epoch: epoch,
+            })
+        });
+    }
+
+    /// Removes the entry, and says whether its segment should shrink. `hash` is of use only outside
+    /// the primary tier. Runs no user code.
+    #[inline]
+    pub(crate) fn end(self, exit: Exit, credit: Credit, hash: Option<KeyHash>) -> Option<bool> {
+        let (guard, Item { node, state, .. }) = (self.guard, self.item);
+        let record = guard.record();
+        let has_ended = if credit == Credit::Shared {
+            let dead = state.ended(exit, record.participant.number.get() as u32);
+            // User code may have ended it on this very thread, and an intent would count that twice.
+            node.state.load() == state
+                && record.account.release_if(&node.state, || self.change(dead))
+        } else {
+            self.change(state.ended(exit, 0))
+        };
+        if !has_ended {
             return None;
         }
-        let account = &self.scope.pin.local().account;
-        account.intend(self.id);
-        let departure = self.depart(self.state.ended(exit, Some(self.scope.seat())), hash)?;
-        account.release(1);
-        Some(departure)
+        if credit == Credit::Counted {
+            record.account.release(1);
+        }
+        let is_sparse = guard
+            .store
+            .index
+            .unlink(guard.pin(), self.place, self.id, state, hash);
+        // SAFETY: this thread's exchange ended the node, and its slot no longer holds it.
+        unsafe { guard.retire(self.id) };
+        Some(is_sparse)
     }
 
-    /// Removes the entry and leaves its permit drawn, for the caller to assume.
-    #[inline(always)]
-    pub(crate) fn end_keeping_permit(
-        self,
-        exit: Exit,
-        hash: Option<KeyHash>,
-    ) -> Option<Departure<'g, K, V>> {
-        self.depart(self.state.ended(exit, None), hash)
-    }
-
-    #[inline(always)]
-    fn depart(self, dead: State, hash: Option<KeyHash>) -> Option<Departure<'g, K, V>> {
-        self.node
-            .state
-            .change(self.state, dead)
-            .then_some(Departure { entry: self, hash })
-    }
-
-    /// Puts `draft`, which must have an equal key, in this entry's place.
-    #[inline(always)]
+    /// Spends `draft`, which must have an equal key, on this entry's place.
+    ///
+    /// # Panics
+    ///
+    /// If it borrows the key of any other entry, which would leave that key with two owners.
+    #[inline]
     pub(crate) fn replace(
         self,
-        draft: Draft<'g, K, V>,
-        deadline: Moment,
+        draft: &mut Draft<'g, K, V, L>,
+        deadline: Deadline,
         unheard: bool,
-    ) -> Result<Self, Draft<'g, K, V>> {
-        self.scope.assert_same(draft.scope());
-        let passing = draft.borrows_key_of(self.id);
-        let state = draft.live_state(deadline, unheard);
-        draft.node().state.prepare(state);
-        if !self.node.state.change(
-            self.state,
-            self.state.succeeded_by(draft.id()).passing_key(passing),
-        ) {
-            return Err(draft);
+    ) -> Option<Self> {
+        let (guard, index) = (self.guard, &self.guard.store.index);
+        guard.assert_same(draft.guard);
+        let passing = matches!(draft.key, KeySource::BorrowedFrom(_));
+        assert!(!passing || draft.key == KeySource::BorrowedFrom(self.id));
+        let (state, id) = (draft.state(deadline, unheard), draft.id);
+        draft.node.state.prepare(state);
+        if !self.change(self.item.state.succeeded_by(id).passing_key(passing)) {
+            return None;
         }
-        let successor = draft.into_entry(self.slot, state);
-        self.advance_slot(successor.id);
-        // SAFETY: this thread's exchange ended the node. The slot held it and has now moved on.
-        unsafe { self.scope.retire(self.id) };
-        Ok(successor)
-    }
-}
-
-/// An entry that this thread has ended. Its slot stays this thread's until it calls `finish`.
-#[must_use = "the slot and the node leak unless it is finished"]
-pub(crate) struct Departure<'g, K, V> {
-    entry: Entry<'g, K, V>,
-    hash: Option<KeyHash>,
-}
-
-impl<'g, K, V> Departure<'g, K, V> {
-    #[inline]
-    pub(crate) fn entry(&self) -> Entry<'g, K, V> {
-        self.entry
-    }
-
-    /// Not a destructor, because the compiler would not inline that.
-    #[inline(always)]
-    pub(crate) fn finish(self) {
-        let Entry {
-            scope, id, slot, ..
-        } = self.entry;
-        scope.store.index.word(slot).empty();
-        scope.release_slot(slot, self.hash);
-        // SAFETY: this thread's exchange ended the node, and its slot no longer holds it.
-        unsafe { scope.retire(id) };
+        draft.key = KeySource::Spent;
+        let place = index.advance(guard.pin(), self.place, self.id, id);
+        if deadline != self.deadline() {
+            // The slot is settled, so a later copy has this deadline.
+            index.note_deadline(guard.pin(), place, state, false);
+        }
+        // SAFETY: this thread's exchange ended the node, and the slot has moved on.
+        unsafe { guard.retire(self.id) };
+        Some(Self {
+            guard,
+            item: draft.item(state),
+            id,
+            place,
+        })
     }
 }

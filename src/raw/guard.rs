@@ -1,118 +1,215 @@
-//! Being pinned, as types: a [`Guard`] owns a pin, a [`Scope`] borrows it, and a [`Held`] is an
-//! entry that carries a pin of its own.
+//! Being pinned: the [`Guard`], and what borrows or carries one.
 
+use std::mem::ManuallyDrop;
 use std::ptr;
 
-use super::local::{Pin, Pinned};
-use super::node::Node;
-use super::permits::{Exhausted, Permits};
-use super::state::{Moment, State};
+use super::entry::Item;
+use super::epoch::{Pin, Swap};
+use super::index::{KeyHash, Slots};
+use super::platform::Access;
 use super::store::Store;
+use super::thread::{Exhausted, Local, Record};
 
-pub(crate) struct Guard<'s, K, V> {
-    store: &'s Store<K, V>,
-    pin: Pin<'s>,
+/// Keeps every node and segment that its thread can reach from being recycled.
+///
+/// When a thread's outermost guard is dropped, it may drop removed keys and values, and so panic.
+pub(crate) struct Guard<'s, K, V, L: Local> {
+    pub(super) store: &'s Store<K, V, L>,
+    /// A pointer, since the record may be gone by the end of the drop.
+    record: *const Record<L>,
+    epoch: ManuallyDrop<crossbeam_epoch::Guard>,
 }
 
-/// A store on which this thread is pinned for `'g`.
-pub(crate) struct Scope<'g, K, V> {
-    pub(super) store: &'g Store<K, V>,
-    pub(super) pin: Pinned<'g>,
-}
-
-impl<K, V> Clone for Scope<'_, K, V> {
+impl<'s, K, V, L: Local> Guard<'s, K, V, L> {
+    /// # Safety
+    ///
+    /// `record` is the calling thread's in `store`.
     #[inline]
-    fn clone(&self) -> Self {
-        *self
+    pub(super) unsafe fn new(store: &'s Store<K, V, L>, record: *const Record<L>) -> Self {
+        // SAFETY: this thread is the owner, and does not leave while it is pinned.
+        let epoch = ManuallyDrop::new(unsafe { (*record).participant.handle() }.pin());
+        Self {
+            store,
+            record,
+            epoch,
+        }
     }
-}
 
-impl<K, V> Copy for Scope<'_, K, V> {}
-
-impl<'s, K, V> Guard<'s, K, V> {
-    /// `pin` is on `store`'s own locals and collector.
-    #[inline]
-    pub(super) fn new(store: &'s Store<K, V>, pin: Pin<'s>) -> Self {
-        Self { store, pin }
+    /// Ends the pin, and leaves the duties to the caller.
+    pub(super) fn into_record(self) -> *const Record<L> {
+        let mut this = ManuallyDrop::new(self);
+        // SAFETY: it is not used again.
+        unsafe { ManuallyDrop::drop(&mut this.epoch) };
+        this.record
     }
 
     #[inline]
-    pub(crate) fn scope(&self) -> Scope<'_, K, V> {
-        Scope {
-            store: self.store,
-            pin: self.pin.pinned(),
+    pub(super) fn record(&self) -> &Record<L> {
+        // SAFETY: a thread keeps its record while it is pinned.
+        unsafe { &*self.record }
+    }
+
+    #[inline]
+    pub(super) fn pin(&self) -> Pin<'_> {
+        // SAFETY: the guard is from this participant's handle, and the store holds its `Grace`.
+        unsafe { Pin::new(&self.record().participant, &self.epoch) }
+    }
+
+    /// What the layer above keeps for this thread.
+    #[inline]
+    pub(crate) fn local(&self) -> &L {
+        &self.record().local
+    }
+
+    /// The same for every thread, and the sum for those that have gone.
+    pub(crate) fn locals(&self) -> impl Iterator<Item = &L> {
+        let registry = self.store.threads().registry(self.pin());
+        (registry.records.iter().map(|record| &record.local)).chain([&*registry.departed_local])
+    }
+
+    #[inline]
+    pub(crate) fn slots(&self) -> Slots<'_> {
+        Slots {
+            index: &self.store.index,
+            pin: self.pin(),
+        }
+    }
+
+    /// Starts fetching a key's home bucket.
+    #[inline]
+    pub(crate) fn prefetch_home(&self, hash: KeyHash) {
+        (self.slots().segment(hash.bits())).prefetch_home(hash, Access::Read);
+    }
+
+    /// Starts fetching what comes after a key's home bucket: its likely node, or more buckets.
+    #[inline]
+    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
+        let segment = self.slots().segment(hash.bits());
+        match segment.first(hash) {
+            Ok(place) => self.store.index.prefetch(self.pin(), place, Access::Read),
+            Err(true) => segment.prefetch_secondary(hash),
+            Err(false) => {}
         }
     }
 
     /// Hands the pin over to the entry that `find` finds under it.
-    #[inline(always)]
-    pub(crate) fn hold<E>(
+    #[inline]
+    pub(crate) fn hold<C, E>(
         self,
-        find: impl for<'g> FnOnce(&'g Self) -> Result<View<'g, K, V>, E>,
-    ) -> Result<Held<'s, K, V>, E> {
-        let View { node, state } = find(&self)?;
-        let node = ptr::from_ref(node);
-        // SAFETY: `find` works for any borrow of this guard, so its view is either from this pin,
+        context: &'s C,
+        find: impl for<'g> FnOnce(&'g C, &'g Guard<'g, K, V, L>) -> Result<Item<'g, K, V>, E>,
+    ) -> Result<Held<'s, K, V, L>, E> {
+        // SAFETY: `find` works for any borrow of this guard, so its item is either from this pin,
         // which `Held` continues, or from one that lasts for all of `'s`.
-        let node = unsafe { &*node };
-        Ok(Held {
-            view: View { node, state },
-            guard: self,
-        })
-    }
-}
-
-impl<'g, K, V> Scope<'g, K, V> {
-    /// The calling thread's number, which no other running thread has.
-    #[inline]
-    pub(crate) fn seat(self) -> u32 {
-        self.pin.seat()
+        match find(context, &self).map(|item| unsafe { item.extend() }) {
+            Ok(item) => Ok(Held { item, _guard: self }),
+            // Before the result is made, or a panic here would leak it.
+            Err(error) => Err(crate::unwind::discarding(self, error)),
+        }
     }
 
-    /// Handles from two stores must not meet. This folds away once they are inlined.
+    /// The same for two entries, either of which may be missing.
+    pub(crate) fn hold_pair<C, E>(
+        self,
+        context: &'s C,
+        find: impl for<'g> FnOnce(
+            &'g C,
+            &'g Guard<'g, K, V, L>,
+        ) -> Result<[Option<Item<'g, K, V>>; 2], E>,
+    ) -> Result<HeldPair<'s, K, V, L>, E> {
+        // SAFETY: as in `hold`.
+        match find(context, &self).map(|pair| pair.map(|item| Some(unsafe { item?.extend() }))) {
+            Ok(items) => Ok(HeldPair {
+                items,
+                _guard: self,
+            }),
+            Err(error) => Err(crate::unwind::discarding(self, error)),
+        }
+    }
+
+    /// Panics if `swap` has been used with another store.
     #[inline]
-    pub(super) fn assert_same(self, other: Scope<'_, K, V>) {
-        assert!(ptr::eq(self.pin.local(), other.pin.local()));
+    pub(crate) fn load<'g, T>(&'g self, swap: &'g Swap<T>) -> Option<&'g T> {
+        swap.owner.confirm(self.store.index.serial);
+        swap.load(self.pin())
+    }
+
+    /// Puts `new` in `swap` if `old`, which owns about `old_bytes`, is still there.
+    pub(crate) fn replace<T: Send + 'static>(
+        &self,
+        swap: &Swap<T>,
+        old: Option<&T>,
+        new: T,
+        old_bytes: usize,
+    ) -> Result<(), T> {
+        swap.owner.confirm(self.store.index.serial);
+        swap.replace(self.pin(), old, new, old_bytes)
     }
 
     /// A permit that this thread gave back earlier.
-    #[inline(always)]
-    pub(crate) fn own_permit(self) -> Option<Permit<'g>> {
-        self.pin
-            .local()
-            .account
-            .draw_own()
-            .then(|| self.assume_permits(1))
+    #[inline]
+    pub(crate) fn own_permit(&self) -> Option<Permit<'_>> {
+        (self.record().account.draw_own()).then(|| self.assume_permits(1))
     }
 
     /// Between one and `wanted` permits.
-    pub(crate) fn permits(self, wanted: usize) -> Result<Permit<'g>, Exhausted> {
-        let (store, own) = (self.store, &self.pin.local().account);
-        let count = store
-            .permits
-            .draw(wanted as u64, own, store.accounts(), store.ended_by())?;
-        Ok(self.assume_permits(count as usize))
+    #[inline]
+    pub(crate) fn permits(&self, wanted: usize) -> Result<Permit<'_>, Exhausted> {
+        let drawn = (self.store.threads()).draw(self.pin(), &self.record().account, wanted as u64);
+        Ok(self.assume_permits(drawn? as usize))
     }
 
     /// Takes charge of permits that are already drawn.
     #[inline]
-    pub(crate) fn assume_permits(self, count: usize) -> Permit<'g> {
+    pub(crate) fn assume_permits(&self, count: usize) -> Permit<'_> {
+        let account = &self.record().account;
         Permit {
-            pin: self.pin,
+            account,
             count,
+            _pin: std::marker::PhantomData,
         }
     }
 
+    /// Counts a new entry of a store that has no capacity.
+    #[inline]
+    pub(crate) fn count_entry(&self) {
+        self.record().account.overdraw();
+    }
+
     /// Whether the store has had no room at any time since `proof`.
-    pub(crate) fn is_still(self, proof: Exhausted) -> bool {
-        Permits::is_still(proof, self.store.accounts(), self.store.ended_by())
+    #[inline]
+    pub(crate) fn is_still(&self, proof: Exhausted) -> bool {
+        self.store.threads().is_still(self.pin(), proof)
+    }
+
+    /// Exact at rest. It takes one read for each thread that is using the store.
+    pub(crate) fn permits_in_use(&self) -> usize {
+        self.store.threads().permits_in_use(self.pin())
+    }
+
+    #[inline]
+    pub(super) fn assert_same(&self, other: &Self) {
+        assert!(ptr::eq(self.record, other.record));
+    }
+}
+
+impl<K, V, L: Local> Drop for Guard<'_, K, V, L> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: it is not used again.
+        unsafe { ManuallyDrop::drop(&mut self.epoch) };
+        if self.record().participant.duties.any() {
+            // SAFETY: it is this thread's record in this store, and is not used again.
+            unsafe { self.store.do_duties(self.record) };
+        }
     }
 }
 
 /// Room for entries, given back when dropped.
 pub(crate) struct Permit<'g> {
-    pin: Pinned<'g>,
+    account: &'g super::thread::Account,
     count: usize,
+    _pin: std::marker::PhantomData<Pin<'g>>,
 }
 
 impl Permit<'_> {
@@ -123,64 +220,40 @@ impl Permit<'_> {
 
     /// Leaves the permits drawn.
     #[inline]
-    pub(crate) fn spend(&mut self) {
-        self.count = 0;
+    pub(crate) fn spend(self) {
+        std::mem::forget(self);
     }
 }
 
 impl Drop for Permit<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
-        if self.count > 0 {
-            self.pin.local().account.release(self.count as u64);
-        }
+        self.account.release(self.count as u64);
     }
 }
 
-/// A node that is readable for `'g`, and the live state that it was seen in. It is two words, so
-/// that it is returned in registers.
-pub(crate) struct View<'g, K, V> {
-    pub(super) node: &'g Node<K, V>,
-    pub(super) state: State,
+/// An entry that carries a pin of its own.
+pub(crate) struct Held<'s, K, V, L: Local> {
+    /// Good only for as long as the guard, so its lifetime must not escape.
+    item: Item<'s, K, V>,
+    _guard: Guard<'s, K, V, L>,
 }
 
-impl<'g, K, V> View<'g, K, V> {
+impl<K, V, L: Local> Held<'_, K, V, L> {
     #[inline]
-    pub(crate) fn value(&self) -> &'g V {
-        // SAFETY: the node was live during the pin, so its value stays until the pin has ended.
-        unsafe { self.node.value() }
+    pub(crate) fn item(&self) -> Item<'_, K, V> {
+        self.item
     }
 }
 
-pub(crate) struct Held<'s, K, V> {
-    /// Good only for as long as `guard`, so its lifetime must not escape.
-    view: View<'s, K, V>,
-    guard: Guard<'s, K, V>,
+pub(crate) struct HeldPair<'s, K, V, L: Local> {
+    /// As in [`Held`].
+    items: [Option<Item<'s, K, V>>; 2],
+    _guard: Guard<'s, K, V, L>,
 }
 
-impl<K, V> Held<'_, K, V> {
-    #[inline]
-    pub(crate) fn key(&self) -> &K {
-        let (View { node, state }, pool) = (&self.view, &self.guard.store.pool);
-        assert!(!state.is_linked() || pool.contains(node));
-        // SAFETY: the state is this node's, a link leads into the node's own pool, and the pin
-        // under which it was found has lasted without a break.
-        unsafe { pool.key_holder(node, *state).key() }
-    }
-
-    #[inline]
-    pub(crate) fn value(&self) -> &V {
-        self.view.value()
-    }
-
-    /// The present deadline while the entry is live, and afterwards the one it was found with.
-    pub(crate) fn deadline(&self) -> Moment {
-        let state = self.view.node.state.load();
-        if state.is_live() {
-            state
-        } else {
-            self.view.state
-        }
-        .deadline()
+impl<K, V, L: Local> HeldPair<'_, K, V, L> {
+    pub(crate) fn items(&self) -> [Option<Item<'_, K, V>>; 2] {
+        self.items
     }
 }

@@ -1,16 +1,18 @@
 //! What the processor and the operating system offer beyond `std`.
 
+use std::time::Duration;
+
 /// What a thread means to do with a cache line that it prefetches.
 #[derive(Clone, Copy)]
-pub(crate) enum Intent {
+pub(super) enum Access {
     Read,
     /// Takes the line from other cores at once, which saves asking them a second time.
     Write,
 }
 
 /// Starts fetching the cache line at `address`, which need not be valid.
-#[inline(always)]
-pub(crate) fn prefetch<T>(address: *const T, intent: Intent) {
+#[inline]
+pub(super) fn prefetch<T>(address: *const T, access: Access) {
     #[allow(unused_macros, reason = "not every target has a prefetch")]
     macro_rules! hint {
         ($instruction:literal) => {
@@ -20,113 +22,95 @@ pub(crate) fn prefetch<T>(address: *const T, intent: Intent) {
             }
         };
     }
-    match intent {
+    match access {
         #[cfg(all(target_arch = "x86_64", target_feature = "sse", not(miri)))]
         // SAFETY: as for `hint`, and SSE is enabled.
-        Intent::Read => unsafe {
+        Access::Read => unsafe {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
             _mm_prefetch::<_MM_HINT_T0>(address.cast());
         },
         // The intrinsic gives this only with a target feature that default builds lack. Intel
         // processors from Core 2 until Broadwell ignore it.
         #[cfg(all(target_arch = "x86_64", not(miri)))]
-        Intent::Write => hint!("prefetchw [{}]"),
+        Access::Write => hint!("prefetchw [{}]"),
         #[cfg(all(target_arch = "aarch64", not(miri)))]
-        Intent::Read => hint!("prfm pldl1keep, [{}]"),
+        Access::Read => hint!("prfm pldl1keep, [{}]"),
         #[cfg(all(target_arch = "aarch64", not(miri)))]
-        Intent::Write => hint!("prfm pstl1keep, [{}]"),
+        Access::Write => hint!("prfm pstl1keep, [{}]"),
         #[allow(unreachable_patterns, reason = "for the other targets")]
         _ => _ = address,
     }
 }
 
-/// Asks for huge pages under `items`, which will be touched in order and then read at random.
+/// The size of a huge page on x86-64, and on AArch64 as it is usually set up.
+pub(super) const HUGE_PAGE: usize = 2 << 20;
+
+/// Asks for huge pages under a block that will be touched in order and then read at random.
 ///
-/// At least 2 MiB at the start stays in ordinary pages. Where a huge page has that size, the memory
-/// that is touched ahead of need is therefore never more than what is in use.
-pub(super) fn prefer_huge_pages<T>(items: &[T]) {
+/// # Safety
+///
+/// The caller owns the `len` bytes at `start`, which is aligned to [`HUGE_PAGE`].
+pub(super) unsafe fn prefer_huge_pages(start: *mut u8, len: usize) {
+    // SAFETY: this advice changes neither the contents of the block nor its validity. A system
+    // without huge pages refuses it, which does no harm.
     #[cfg(all(target_os = "linux", not(miri)))]
-    {
-        const HUGE_PAGE: usize = 2 << 20;
-        let start = items.as_ptr().cast::<u8>();
-        let skipped = HUGE_PAGE + start.addr().wrapping_neg() % HUGE_PAGE;
-        let len = size_of_val(items).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
-        if len > 0 {
-            // SAFETY: the range lies within `items`, and this advice changes neither its contents
-            // nor its validity. A system without huge pages refuses it, which does no harm.
-            unsafe {
-                libc::madvise(
-                    start.add(skipped).cast_mut().cast(),
-                    len,
-                    libc::MADV_HUGEPAGE,
-                )
-            };
-        }
-    }
-    let _ = items;
+    unsafe {
+        libc::madvise(start.cast(), len, libc::MADV_HUGEPAGE)
+    };
+    let _ = (start, len);
 }
 
-pub(crate) use clock::SystemClock;
+/// Asks the allocator to give freed pages back to the system. glibc otherwise keeps all that lie
+/// below a block that is still in use.
+pub(super) fn release_freed_pages() {
+    // SAFETY: it has no preconditions, and touches only memory that is free.
+    #[cfg(all(target_os = "linux", target_env = "gnu", not(miri)))]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
+/// The monotonic clock, to be read precisely or, several times faster, as of the last tick.
+pub(crate) struct SystemClock;
 
 #[cfg(all(any(target_os = "linux", target_os = "android"), not(miri)))]
-mod clock {
-    use std::mem::MaybeUninit;
-    use std::time::Duration;
+impl SystemClock {
+    #[inline]
+    pub(crate) fn precise() -> Duration {
+        Self::read(libc::CLOCK_MONOTONIC)
+    }
 
-    /// The monotonic clock, to be read precisely or, several times faster, as of the last tick.
-    pub(crate) struct SystemClock(());
-
-    impl SystemClock {
-        pub(crate) fn new() -> Self {
-            Self(())
-        }
-
-        #[inline]
-        pub(crate) fn precise(&self) -> Duration {
-            let time = read(libc::CLOCK_MONOTONIC);
-            // The `min` spares `Duration::new` a division that can never be needed.
-            Duration::new(time.tv_sec as u64, (time.tv_nsec as u32).min(999_999_999))
-        }
-
-        /// Never ahead of `precise`. The kernel keeps this clock in 63 bits of nanoseconds.
-        #[inline]
-        pub(crate) fn coarse_nanos(&self) -> u64 {
-            let time = read(libc::CLOCK_MONOTONIC_COARSE);
-            time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
-        }
+    /// Never ahead of `precise`.
+    #[inline]
+    pub(crate) fn coarse() -> Duration {
+        Self::read(libc::CLOCK_MONOTONIC_COARSE)
     }
 
     #[inline]
-    fn read(clock: libc::clockid_t) -> libc::timespec {
-        let mut time = MaybeUninit::<libc::timespec>::zeroed();
+    fn read(clock: libc::clockid_t) -> Duration {
+        let mut time = std::mem::MaybeUninit::<libc::timespec>::uninit();
         // SAFETY: the pointer is valid for a write of one `timespec`.
         let status = unsafe { libc::clock_gettime(clock, time.as_mut_ptr()) };
         assert!(status == 0, "tierhash: the monotonic clock cannot be read");
-        // SAFETY: a `timespec` is plain integers, which started as zeroes.
-        unsafe { time.assume_init() }
+        // SAFETY: the call succeeded, so it wrote both fields, and fewer nanoseconds than a second.
+        unsafe {
+            let (seconds, nanos) = ((*time.as_ptr()).tv_sec, (*time.as_ptr()).tv_nsec as u32);
+            std::hint::assert_unchecked(nanos < 1_000_000_000);
+            Duration::new(seconds as u64, nanos)
+        }
     }
 }
 
 #[cfg(not(all(any(target_os = "linux", target_os = "android"), not(miri))))]
-mod clock {
-    use std::time::{Duration, Instant};
+impl SystemClock {
+    /// The origin is the first reading, since some targets have no clock and need none.
+    pub(crate) fn precise() -> Duration {
+        use std::time::Instant;
+        static ORIGIN: super::memory::OnceBox<Instant> = super::memory::OnceBox::new();
+        ORIGIN.get_or_init(Instant::now).elapsed()
+    }
 
-    /// The monotonic clock, where there is no cheaper way to read it.
-    pub(crate) struct SystemClock(Instant);
-
-    impl SystemClock {
-        pub(crate) fn new() -> Self {
-            Self(Instant::now())
-        }
-
-        #[inline]
-        pub(crate) fn precise(&self) -> Duration {
-            self.0.elapsed()
-        }
-
-        #[inline]
-        pub(crate) fn coarse_nanos(&self) -> u64 {
-            self.precise().as_nanos() as u64
-        }
+    pub(crate) fn coarse() -> Duration {
+        Self::precise()
     }
 }

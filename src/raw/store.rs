@@ -1,239 +1,250 @@
-//! The shared structure, and what can be asked of it without a pin.
+//! The shared structure, and the calls that concern all of it.
 
-use std::mem::needs_drop;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crossbeam_epoch::Collector;
-
-use super::arena::Arena;
-use super::geometry::{Geometry, KeyHash, Slot, Tier};
+use super::epoch::Pin;
 use super::guard::Guard;
-use super::index::{Index, Place};
-use super::local::{Local, Pin};
-use super::node::{Node, NodeId};
-use super::per_thread::PerThread;
-use super::permits::{Account, EndedBy, Permits};
-use super::platform::{Intent, prefetch};
-use super::pool::{Pool, expected_nodes};
-use super::zeroed::{AllocError, Zeroable};
+use super::index::{Index, KeyHash, Ranking, Tier, mix};
+use super::memory::OnceBox;
+use super::pool::{MAX_CAPACITY, Moment, Node, NodeId, Pool, Shape};
+use super::thread::{Local, Record, Threads};
 use crate::unwind::FirstPanic;
 
-/// What crossbeam-epoch allocates for each thread, which it does not expose.
-const EPOCH_BYTES_PER_THREAD: usize = 2304;
+#[derive(Clone, Copy)]
+pub(crate) struct Options {
+    /// At most [`MAX_CAPACITY`]. With `None`, entries are only counted.
+    pub(crate) capacity: Option<usize>,
+    /// Strictly between 0 and 1.
+    pub(crate) collision_rate: f64,
+    pub(crate) ranking: Ranking,
+    /// How many words to keep beside each entry.
+    pub(crate) fields: usize,
+}
 
-/// `Send` if `K` and `V` are, `Sync` if they are also `Sync`, and invariant in both: all as `Node`.
-pub(crate) struct Store<K, V> {
+/// It allocates nothing until it is first pinned. It is invariant in `K` and `V`.
+pub(crate) struct Store<K, V, L: Local> {
     pub(super) index: Index,
-    pub(super) permits: Permits,
-    pub(super) locals: PerThread<Local>,
-    /// Private to the store, so that a reader of another table delays nothing here. It and
-    /// `locals` must be dropped before `pool`: that ripens every batch.
-    collector: Collector,
-    pub(super) pool: Pool<K, V>,
+    threads: OnceBox<Arc<Threads<L>>>,
+    options: Options,
+    new_local: fn() -> L,
+    /// How far `take_next` has got: a position among the hashes, and a slot of its segment.
+    taken: Option<(u64, usize)>,
+    owns: PhantomData<*mut (K, V)>,
 }
 
-/// The slot that most likely holds a key.
-pub(crate) struct Glance<'s, K, V> {
-    pub(crate) hash: KeyHash,
-    pub(super) store: &'s Store<K, V>,
-    pub(super) place: Place<'s>,
+// SAFETY: it owns its keys and values.
+unsafe impl<K: Send, V: Send, L: Local> Send for Store<K, V, L> {}
+// SAFETY: threads share `&K` and `&V`, and one thread drops what another wrote. The rules at the
+// top of `raw` keep those accesses apart.
+unsafe impl<K: Send + Sync, V: Send + Sync, L: Local> Sync for Store<K, V, L> {}
+
+/// How the index and the pool are used.
+#[derive(Default)]
+pub(crate) struct Census {
+    /// The entries in the secondary and overflow tiers.
+    pub(crate) spilled: [usize; 2],
+    /// By tier.
+    pub(crate) slots: [usize; 3],
+    pub(crate) nodes_in_use: usize,
+    pub(crate) nodes_free: usize,
+    pub(crate) nodes_retired: usize,
+    pub(crate) bytes: usize,
 }
 
-impl<K, V> Clone for Glance<'_, K, V> {
+impl<K, V, L: Local> Store<K, V, L> {
+    pub(crate) fn new(options: Options, new_local: fn() -> L) -> Self {
+        static SERIALS: AtomicU64 = AtomicU64::new(1);
+        // Relaxed: it only has to be unique.
+        let serial = SERIALS.fetch_add(1, Relaxed);
+        // A check must take the same steps each time that it is run.
+        let is_check = cfg!(any(crossbeam_loom, tierhash_checks));
+        let seed = mix(mix(if is_check { 1 } else { serial }));
+        let (pool, capacity) = (
+            Pool::new(Shape::new::<K, V>(options.fields)),
+            options.capacity,
+        );
+        let capacity = capacity.unwrap_or(MAX_CAPACITY);
+        Self {
+            index: Index::new(
+                (serial, seed),
+                capacity,
+                options.collision_rate,
+                options.ranking,
+                pool,
+            ),
+            threads: OnceBox::new(),
+            options,
+            new_local,
+            taken: Some((0, 0)),
+            owns: PhantomData,
+        }
+    }
+
+    pub(crate) fn options(&self) -> Options {
+        self.options
+    }
+
     #[inline]
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<K, V> Copy for Glance<'_, K, V> {}
-
-impl<K, V> Glance<'_, K, V> {
-    #[inline]
-    pub(crate) fn slot(self) -> Slot {
-        self.place.slot()
-    }
-}
-
-/// How the pool's nodes are used.
-pub(crate) struct NodeCounts {
-    pub(crate) in_use: usize,
-    pub(crate) free: usize,
-    pub(crate) awaiting: usize,
-}
-
-impl<K, V> Store<K, V> {
-    pub(crate) fn new(capacity: usize, geometry: Geometry) -> Result<Self, AllocError> {
-        Ok(Self {
-            index: Index::new(geometry)?,
-            permits: Permits::new(capacity),
-            locals: PerThread::new()?,
-            collector: Collector::new(),
-            pool: Pool::new(capacity)?,
-        })
-    }
-
-    /// An array with an item for each node of a store of this capacity.
-    pub(crate) fn column<T: Zeroable>(capacity: usize) -> Result<Arena<T>, AllocError> {
-        Arena::new(expected_nodes(capacity))
-    }
-
-    #[inline(always)]
-    pub(crate) fn pin(&self) -> Guard<'_, K, V> {
-        Guard::new(self, Pin::new(&self.locals, &self.collector))
+    pub(crate) fn key_hash(&self, hash: u64) -> KeyHash {
+        KeyHash::from_bits(mix(hash ^ self.index.seed))
     }
 
     #[inline]
-    pub(crate) fn geometry(&self) -> &Geometry {
-        &self.index.geometry
+    pub(crate) fn pin(&self) -> Guard<'_, K, V, L> {
+        let record = Record::current(self.index.serial).unwrap_or_else(|| self.join());
+        // SAFETY: serial numbers are unique, so it is this thread's record in this store.
+        unsafe { Guard::new(self, record) }
     }
 
-    /// Looks at a key's tags, without a pin. `None` if they show that the key was absent.
+    pub(crate) fn is_used(&self) -> bool {
+        self.threads.get().is_some()
+    }
+
+    /// A guard, unless the store has never been used and so is empty.
+    pub(crate) fn pin_if_used(&self) -> Option<Guard<'_, K, V, L>> {
+        self.is_used().then(|| self.pin())
+    }
+
+    #[cold]
+    fn join(&self) -> *const Record<L> {
+        self.index.start();
+        let new = || Threads::new(self.options.capacity, self.new_local);
+        self.threads.get_or_init(new).join(self.index.serial)
+    }
+
+    pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
+        self.index.bytes(pin) + self.index.pool.bytes(pin) + self.threads().bytes(pin)
+    }
+
+    /// For a thread that has joined.
+    #[inline]
+    pub(super) fn threads(&self) -> &Threads<L> {
+        self.threads.get().expect("a thread has joined")
+    }
+
+    /// # Safety
     ///
-    /// A reader gains nothing from a prefetch here: each instruction that waits for the bucket
-    /// takes room in which the processor could have begun the next operation.
-    #[inline(always)]
-    pub(crate) fn glance(&self, hash: KeyHash, intent: Intent) -> Option<Glance<'_, K, V>> {
-        let first = self.index.first(hash, || self.index.first_spilled(hash))?;
-        if let Intent::Write = intent {
-            self.pool.prefetch(first.word().node(), intent);
-            prefetch(first.word(), intent);
-        }
-        Some(self.glance_at(hash, first))
+    /// As for [`Pool::address`], for as long as the result is in use.
+    #[inline]
+    pub(super) unsafe fn node(&self, id: NodeId) -> &Node<K, V> {
+        // SAFETY: as the caller promises, and the pool has the shape of these nodes.
+        unsafe { &*self.index.pool.address(id).cast() }
     }
 
-    #[inline(always)]
-    fn glance_at<'s>(&'s self, hash: KeyHash, place: Place<'s>) -> Glance<'s, K, V> {
-        Glance {
-            hash,
-            store: self,
-            place,
+    /// Moves out what a dead node owns, and gives the nodes that are thereby left empty.
+    ///
+    /// # Safety
+    ///
+    /// The node was filled, no reader can reach it, and this is called once for that filling. The
+    /// caller is pinned, or has the store to itself.
+    #[inline]
+    pub(super) unsafe fn empty(&self, id: NodeId) -> (Option<K>, Option<V>, [Option<NodeId>; 2]) {
+        // SAFETY: the node is the caller's. Its value is there unless it was moved, and its key
+        // unless it is linked or has passed the key on.
+        unsafe {
+            let node = self.node(id);
+            let state = node.state.load();
+            if state.is_self_contained() {
+                return (
+                    Some(node.take_key()),
+                    Some(node.take_value()),
+                    [Some(id), None],
+                );
+            }
+            std::hint::cold_path();
+            let value = (!state.value_moved()).then(|| node.take_value());
+            // The two halves of a holder are emptied in either order, perhaps by different threads.
+            let half = |id| self.node(id).state.mark_half_emptied().then_some(id);
+            match (state.is_linked(), state.key_passed()) {
+                (true, true) => (None, value, [Some(id), None]),
+                // It is the key's last user. Each earlier one was unlinked before it, so their
+                // readers have gone too.
+                (true, false) => {
+                    let key = self.node(node.link()).take_key();
+                    (Some(key), value, [Some(id), half(node.link())])
+                }
+                (false, _) => (None, value, [half(id), None]),
+            }
         }
     }
 
-    /// Glances for up to 64 keys, whose home buckets are on their way, without waiting for any
-    /// other bucket until the end. Leaves the places of the absent keys as they are.
-    #[inline(always)]
-    pub(crate) fn glance_at_many<'s>(
-        &'s self,
-        hashes: &[KeyHash],
-        glances: &mut [Option<Glance<'s, K, V>>],
-    ) {
-        let fetch = |hash, first: Place<'s>| {
-            self.pool.prefetch(first.word().node(), Intent::Read);
-            Some(self.glance_at(hash, first))
-        };
-        let mut beyond_home = 0_u64;
-        for (position, (&hash, glance)) in hashes.iter().zip(&mut *glances).enumerate() {
-            let put_off = || {
-                self.index.prefetch_secondary(hash);
-                beyond_home |= 1 << position;
-                None
+    /// Takes the next entry out of a store that is good for nothing else afterwards.
+    pub(crate) fn take_next(&mut self) -> Option<(K, V, Moment)> {
+        loop {
+            let (position, slot) = self.taken?;
+            // SAFETY: `&mut self` shows that no operation is in flight.
+            let segment = unsafe { self.index.segment_at_rest(position) }?;
+            let Some(place) = segment.next_place(slot) else {
+                self.taken = segment.range().end().checked_add(1).map(|next| (next, 0));
+                continue;
             };
-            if let Some(first) = self.index.first(hash, put_off) {
-                *glance = fetch(hash, first);
+            self.taken = Some((position, place.number() + 1));
+            let Some(id) = place.take() else { continue };
+            // SAFETY: at rest a slot holds a live node that is in no other slot, and it has just
+            // left that one. No reader remains.
+            unsafe {
+                let state = &self.node(id).state;
+                let live = state.load();
+                state.prepare(live.aborted());
+                if let (Some(key), Some(value), _) = self.empty(id) {
+                    return Some((key, value, live.deadline().moment()));
+                }
             }
         }
-        while beyond_home != 0 {
-            let position = beyond_home.trailing_zeros() as usize;
-            let hash = hashes[position];
-            if let Some(slot) = self.index.first_spilled(hash) {
-                glances[position] = fetch(hash, self.index.place(slot));
-            }
-            beyond_home &= beyond_home - 1;
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch_home(&self, hash: KeyHash, intent: Intent) {
-        self.index.prefetch_home(hash, intent);
-    }
-
-    /// Starts fetching the node in a slot.
-    #[inline(always)]
-    pub(crate) fn prefetch_slot(&self, slot: Slot, intent: Intent) {
-        self.pool.prefetch(self.index.node(slot), intent);
-    }
-
-    /// The claimed slots of a group, in order, with their nodes on the way to the cache.
-    pub(crate) fn slots_in_group(&self, group: usize) -> impl Iterator<Item = Slot> {
-        let slots = || self.index.occupied(self.geometry().buckets_in_group(group));
-        slots().for_each(|slot| self.prefetch_slot(slot, Intent::Read));
-        slots()
-    }
-
-    /// Every claimed slot, in order.
-    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.index.occupied(0..self.geometry().buckets())
-    }
-
-    /// The claimed slots among the places of `hash`.
-    pub(crate) fn slots_in_places(&self, hash: KeyHash) -> impl Iterator<Item = Slot> {
-        self.index.occupied(self.geometry().places(hash))
-    }
-
-    #[inline]
-    pub(super) fn accounts(&self) -> impl Iterator<Item = &Account> + Clone {
-        self.locals.iter().map(|local| &*local.account)
-    }
-
-    /// Reads only state words, which are valid at all times, so it needs no pin.
-    #[inline]
-    pub(super) fn ended_by(&self) -> impl EndedBy {
-        |id: NodeId, seat: u32| self.pool.node(id).state.load().credits(seat)
-    }
-
-    pub(crate) fn permits_in_use(&self) -> usize {
-        self.permits.in_use(self.accounts(), self.ended_by())
-    }
-
-    /// Sums a count to which threads add and from which they subtract, each on its own tally.
-    fn total(&self, count: impl Fn(&Local) -> u64) -> usize {
-        let sum = self.locals.iter().map(count).fold(0, u64::wrapping_add);
-        // Read while others write, it can dip below zero.
-        sum.cast_signed().max(0) as usize
-    }
-
-    pub(crate) fn entries_in(&self, tier: Tier) -> usize {
-        self.total(|local| local.slots_out[tier as usize].get())
-    }
-
-    pub(super) fn awaiting_reclamation(&self) -> usize {
-        self.total(|local| local.retired.total().wrapping_sub(local.recycled.get()))
-    }
-
-    pub(crate) fn node_counts(&self) -> NodeCounts {
-        let size = self.pool.size();
-        let out = self.total(|local| local.nodes_out.get()).min(size);
-        let awaiting = self.awaiting_reclamation().min(out);
-        NodeCounts {
-            in_use: out - awaiting,
-            free: size - out,
-            awaiting,
-        }
-    }
-
-    /// The index, the nodes that were ever used and the threads' records.
-    pub(crate) fn bytes(&self) -> usize {
-        let threads = self.locals.iter().count() * (size_of::<Local>() + EPOCH_BYTES_PER_THREAD);
-        self.index.bytes() + self.pool.size() * size_of::<Node<K, V>>() + threads
     }
 }
 
-impl<K, V> Drop for Store<K, V> {
+impl<K, V, L: Local> Guard<'_, K, V, L> {
+    pub(crate) fn census(&self) -> Census {
+        let (index, threads, pin) = (&self.store.index, self.store.threads(), self.pin());
+        let mut census = Census {
+            nodes_free: index.pool.free_len(),
+            nodes_retired: index.pool.sealed_len(),
+            bytes: self.store.bytes(pin),
+            ..Census::default()
+        };
+        for segment in index.segments(pin) {
+            for tier in [Tier::Primary, Tier::Secondary, Tier::Overflow] {
+                census.slots[tier as usize] += segment.slots_in(tier);
+            }
+            let [secondary, overflow] = segment.spilled();
+            census.spilled = [census.spilled[0] + secondary, census.spilled[1] + overflow];
+        }
+        for record in &threads.registry(pin).records {
+            census.nodes_free += record.nodes.free_len(pin);
+            census.nodes_retired += record.nodes.retired.len();
+        }
+        let idle = census.nodes_free + census.nodes_retired;
+        census.nodes_in_use = index.pool.len(pin).saturating_sub(idle);
+        census
+    }
+}
+
+impl<K, V, L: Local> Drop for Store<K, V, L> {
     fn drop(&mut self) {
-        if !needs_drop::<(K, V)>() {
+        let Some(threads) = self.threads.get().cloned() else {
             return;
-        }
+        };
         let mut panic = FirstPanic::default();
-        if self.permits_in_use() > 0 {
-            let nodes = self.slots().filter_map(|slot| self.index.node(slot));
-            // SAFETY: no operation is in flight and no reader remains, so each filled slot holds a
-            // node that is in no other slot and was never retired.
-            unsafe { self.pool.destroy(nodes, drop, &mut panic) };
+        if std::mem::needs_drop::<(K, V)>() {
+            while let Some((key, value, _)) = self.take_next() {
+                panic.drop_each(key, value);
+            }
+            // SAFETY: threads join and prune only in an operation.
+            for record in unsafe { threads.records_at_rest() } {
+                self.index.pool.drain(&record.nodes, |id| {
+                    // SAFETY: it was retired once, and no reader remains.
+                    let (key, value, _) = unsafe { self.empty(id) };
+                    panic.drop_each(key, value);
+                });
+            }
         }
-        for batch in self.locals.iter().filter_map(|local| local.retired.drain()) {
-            // SAFETY: these were retired once, are in no other batch, and no reader remains.
-            unsafe { self.pool.destroy(batch.iter(), drop, &mut panic) };
+        drop((threads, std::mem::take(&mut self.threads)));
+        if let Some(record) = Record::<L>::current(self.index.serial) {
+            // SAFETY: the record is this thread's, and is not used again.
+            unsafe { Record::leave_now(record) };
         }
         panic.resume_unless_unwinding();
     }

@@ -14,10 +14,7 @@ pub(crate) use native::Ordering;
 mod model;
 #[cfg(crossbeam_loom)]
 pub(crate) use {
-    loom::{
-        cell::{Cell, UnsafeCell},
-        thread_local,
-    },
+    loom::{cell::UnsafeCell, sync::atomic::fence, thread_local},
     model::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize},
 };
 
@@ -27,7 +24,7 @@ pub(crate) mod stepped;
 pub(crate) use {
     cell::UnsafeCell,
     stepped::{
-        AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, PerCheck,
+        AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize,
         shuttle_local as thread_local,
     },
 };
@@ -35,12 +32,11 @@ pub(crate) use {
 #[cfg(not(crossbeam_loom))]
 mod cell;
 #[cfg(not(crossbeam_loom))]
-pub(crate) use std::cell::Cell;
+pub(crate) use native::fence;
 #[cfg(not(any(crossbeam_loom, tierhash_checks)))]
 pub(crate) use {
     cell::UnsafeCell,
     native::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize},
-    std::thread_local,
 };
 
 /// What can wait for another thread, for `load` alone.
@@ -92,23 +88,65 @@ impl Tally {
         self.set(self.get().wrapping_sub(amount));
     }
 
+    /// Adds `amount` until the result is dropped.
+    #[inline]
+    pub(crate) fn raise(&self, amount: u64) -> Raised<'_> {
+        self.add(amount);
+        Raised(self, amount)
+    }
+
     /// Sets the tally to 1 until the result is dropped; `None` if it already is. This keeps
     /// housekeeping from recursing through the user code that it calls.
     #[inline]
-    pub(crate) fn enter(&self) -> Option<Entered<'_>> {
-        (self.get() == 0).then(|| {
-            self.set(1);
-            Entered(self)
-        })
+    pub(crate) fn enter(&self) -> Option<Raised<'_>> {
+        (self.get() == 0).then(|| self.raise(1))
     }
 }
 
-/// See [`Tally::enter`].
-pub(crate) struct Entered<'a>(&'a Tally);
+/// See [`Tally::raise`].
+pub(crate) struct Raised<'a>(&'a Tally, u64);
 
-impl Drop for Entered<'_> {
+impl Drop for Raised<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.0.set(0);
+        self.0.sub(self.1);
+    }
+}
+
+/// A count that any thread changes. Like a [`Tally`], it publishes nothing.
+#[derive(Debug, Default)]
+pub(crate) struct Counter(native::AtomicIsize);
+
+impl Counter {
+    /// Zero if a subtraction has overtaken its addition.
+    #[inline]
+    pub(crate) fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed).max(0).cast_unsigned()
+    }
+
+    #[inline]
+    pub(crate) fn add(&self, amount: usize) {
+        self.0.fetch_add(amount.cast_signed(), Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn sub(&self, amount: usize) {
+        self.0.fetch_sub(amount.cast_signed(), Ordering::Relaxed);
+    }
+}
+
+/// The serial number of the one store that something is used with. It publishes nothing.
+#[derive(Debug, Default)]
+pub(crate) struct Owner(native::AtomicU64);
+
+impl Owner {
+    /// Panics unless `serial`, which is not zero, is the first that it was given.
+    #[inline]
+    pub(crate) fn confirm(&self, serial: u64) {
+        let order = Ordering::Relaxed;
+        if self.0.load(order) != serial {
+            let first = self.0.compare_exchange(0, serial, order, order);
+            assert!(first.err().is_none_or(|first| first == serial));
+        }
     }
 }

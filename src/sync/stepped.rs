@@ -40,17 +40,6 @@ pub(crate) fn unhooked<T>(check: impl FnOnce() -> T) -> T {
     result
 }
 
-/// A static of which each check has its own, so that checks running side by side stay repeatable.
-pub(crate) struct PerCheck<T: 'static>(pub(crate) &'static std::thread::LocalKey<&'static T>);
-
-impl<T> std::ops::Deref for PerCheck<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        self.0.with(|value| *value)
-    }
-}
-
 /// Shuttle's thread-local, but out of reach during a panic. Shuttle drops a failed execution's
 /// thread-locals too late for them to use one another, and that would abort the report.
 pub(crate) struct ShuttleLocal<T: 'static>(pub(crate) &'static shuttle::thread::LocalKey<T>);
@@ -122,7 +111,7 @@ macro_rules! stepped {
         }
     };
     ($($name:ident: $integer:ty),*) => {
-        $(stepped!($name, $integer, swap, fetch_add, fetch_sub, fetch_and, fetch_or);)*
+        $(stepped!($name, $integer, swap, fetch_add, fetch_sub, fetch_and, fetch_or, fetch_max);)*
     };
 }
 

@@ -32,8 +32,10 @@ fn a_lower_collision_rate_buys_a_larger_secondary_tier() {
     let slots = [0.1, 1e-4, 1e-9, 1e-20].map(|rate| {
         let table = Table::<u8, u8>::builder(100_000)
             .collision_rate(rate)
-            .build();
-        table.unwrap().stats().secondary.slots
+            .build()
+            .unwrap();
+        table.reserve(100_000);
+        table.stats().secondary.slots
     });
     assert!(slots.is_sorted_by(|a, b| a < b), "{slots:?}");
 }

@@ -1,0 +1,21 @@
+//! The public types.
+
+mod builder;
+mod cache;
+#[cfg(doctest)]
+mod compile_fail;
+mod entry_ref;
+mod iter;
+mod loading;
+mod map;
+mod operations;
+#[cfg(feature = "serde")]
+mod serde;
+mod table;
+
+pub use builder::{CacheBuilder, MapBuilder, TableBuilder};
+pub use cache::{Cache, PinnedCache};
+pub use entry_ref::{Computed, Ref};
+pub use iter::{IntoIter, Iter};
+pub use map::{Map, PinnedMap};
+pub use table::{PinnedTable, Table};

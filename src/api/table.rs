@@ -1,0 +1,95 @@
+//! The map that refuses when it is full.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+
+use super::builder::TableBuilder;
+use super::entry_ref::Ref;
+use super::operations::container;
+use crate::engine::{Core, Guard, Refusing};
+use crate::error::Full;
+use crate::hasher::DefaultHashBuilder;
+
+/// A lock-free hash map with an exact capacity, expiry and callbacks.
+///
+/// It never drops a live entry: when it is full, it refuses new keys with [`Full`]. The capacity
+/// is only a limit, and memory follows the entries. For no limit see [`Map`](crate::Map), and for
+/// eviction, [`Cache`](crate::Cache). Neither keys nor values need be `Clone`.
+///
+/// # Examples
+///
+/// ```
+/// use tierhash::Table;
+///
+/// let stock: Table<String, u32> = Table::new(1_000);
+///
+/// assert!(stock.add("pear".to_owned(), 3)?);
+/// assert!(!stock.add("pear".to_owned(), 9)?);
+/// assert_eq!(stock.get_cloned("pear"), Some(3));
+///
+/// // Atomic read-modify-write, of a key that is present or of one that may not be.
+/// stock.update("pear", |count| count - 1);
+/// stock.upsert("fig".to_owned(), |count| count.map_or(1, |count| count + 1))?;
+///
+/// let mut counts = [0; 3];
+/// stock.get_many(["pear", "plum", "fig"], |i, count| counts[i] = count.copied().unwrap_or(0));
+/// assert_eq!(counts, [2, 0, 1]);
+///
+/// assert_eq!(stock.remove("pear").as_deref(), Some(&2));
+/// assert_eq!(format!("{stock:?}"), r#"{"fig": 1}"#);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Table<K, V, S = DefaultHashBuilder> {
+    pub(crate) core: Core<K, V, S, Refusing>,
+}
+
+/// A [`Table`] under one epoch pin, from [`Table::pin`].
+///
+/// ```
+/// let table = tierhash::Table::new(10);
+/// let pinned = table.pin();
+/// pinned.insert(1, "one")?;
+///
+/// let one: &&str = pinned.get(&1).unwrap();
+/// pinned.remove(&1);
+/// assert_eq!(*one, "one");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "a view does nothing but delay reclamation unless it is used"]
+pub struct PinnedTable<'a, K, V, S = DefaultHashBuilder> {
+    core: &'a Core<K, V, S, Refusing>,
+    guard: Guard<'a, K, V>,
+}
+
+impl<K, V> Table<K, V> {
+    /// A table for `capacity` entries, with no expiry and no callbacks.
+    ///
+    /// # Panics
+    ///
+    /// Where [`TableBuilder::build`] would fail.
+    #[must_use]
+    #[track_caller]
+    pub fn new(capacity: usize) -> Self {
+        match Self::builder(capacity).build() {
+            Ok(table) => table,
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    /// Starts to configure a table for `capacity` entries.
+    pub fn builder(capacity: usize) -> TableBuilder<K, V> {
+        TableBuilder::new(capacity)
+    }
+}
+
+/// A table's writes can be refused.
+macro_rules! refusable {
+    (errors) => {
+        "\n# Errors\n\n[`Full`], with the key and value, if the key is absent and there is no room for it."
+    };
+    (=> $result:expr) => { $result };
+    ($output:ty) => { Result<$output, Full<K, V>> };
+}
+
+container!(Table, PinnedTable, bound: Refusing, written: refusable);

@@ -1,0 +1,151 @@
+//! What de-duplicated loading needs of the engine, and how writes overtake a load.
+
+use std::hash::{BuildHasher, Hash};
+
+use equivalent::Equivalent;
+
+use super::counters::{Total, add_to};
+use super::write::{Postponed, Rule};
+use super::{Bound, CacheCore, Core, Entry, Guard};
+use crate::expiry::{Life, Ttl};
+use crate::raw::KeyHash;
+use crate::sync::Raised;
+use crate::watch::Watches;
+
+/// A load that is storing its value.
+pub(crate) trait Load {
+    /// Whether a write has made the value out of date.
+    fn is_overtaken(&self) -> bool;
+
+    /// Called once the entry is visible or given up, before any callback. It may be called again.
+    fn finish(&self);
+}
+
+/// A load, and the callbacks that are held back until it has finished, since one might wait for it.
+struct Finishing<'g> {
+    load: &'g dyn Load,
+    held_back: std::cell::Cell<Option<Raised<'g>>>,
+}
+
+impl Load for Finishing<'_> {
+    fn is_overtaken(&self) -> bool {
+        self.load.is_overtaken()
+    }
+
+    fn finish(&self) {
+        self.held_back.take();
+        self.load.finish();
+    }
+}
+
+impl Drop for Finishing<'_> {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}
+
+impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
+    /// Keeps a load of the key that is under way from storing its result.
+    #[inline]
+    pub(super) fn overtake_load(&self, guard: &Guard<'_, K, V>, hash: KeyHash) {
+        if self
+            .bound
+            .evicting()
+            .is_some_and(|it| it.watches.overtake(hash))
+        {
+            guard.abort_adds(hash);
+        }
+    }
+
+    pub(super) fn overtake_all_loads(&self) {
+        if let Some(evicting) = self.bound.evicting() {
+            self.pinned(|guard| evicting.watches.overtake_all(|hash| guard.abort_adds(hash)));
+        }
+    }
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
+    pub(crate) fn watches(&self) -> &Watches {
+        &self.bound.watches
+    }
+
+    /// A counted get. Also says whether the entry is due for a refresh.
+    #[inline]
+    pub(crate) fn get_for_load<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<(V, bool)> {
+        self.pinned(|guard| {
+            if self.expiry.fields() == 0 {
+                return Some((self.get(guard, hash, key)?.value().clone(), false));
+            }
+            Some(self.answer(self.get_judged(guard, hash, key, self.hooks.on_get.as_deref())?))
+        })
+    }
+
+    /// The same, but not a use.
+    pub(crate) fn peek_for_load<Q: Equivalent<K> + ?Sized>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<(V, bool)> {
+        self.pinned(|guard| Some(self.answer(self.find(guard, hash, key)?)))
+    }
+
+    fn answer(&self, entry: Entry<'_, K, V>) -> (V, bool) {
+        let is_due = self.expiry.is_due_for_refresh(entry);
+        (entry.value().clone(), is_due)
+    }
+
+    /// Whether the key has an entry that needs no load. Runs no callback, and so leaves an expired
+    /// one in place.
+    pub(crate) fn holds_fresh<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> bool {
+        let is_stale = |entry: Entry<'_, K, V>| {
+            self.expiry.has_expired(entry) || self.expiry.is_due_for_refresh(entry)
+        };
+        self.pinned(|guard| guard.find(hash, key).is_some_and(|entry| !is_stale(entry)))
+    }
+
+    /// Adds a loaded entry, or replaces one that is due for a refresh, unless the load is overtaken.
+    pub(crate) fn store_loaded(&self, hash: KeyHash, key: K, value: V, ttl: Ttl, load: &dyn Load) {
+        let guard = &self.pin();
+        {
+            let mut postponed = Postponed::new(guard);
+            let held_back = postponed.hold_back(&self.hooks).into();
+            let load = Finishing { load, held_back };
+            // The caller has its own copy of the value, so a refusal loses nothing.
+            if let Ok(mut write) = self.begin_write(guard, hash, (key, value), Life::New(ttl)) {
+                loop {
+                    let found = self.find_to_write(guard, hash, write.draft.key());
+                    // A write that overtakes it from here on replaces or removes what was found.
+                    let is_done = load.is_overtaken()
+                        || match found {
+                            Some(old) if !self.expiry.is_due_for_refresh(old) => true,
+                            Some(old) => self
+                                .try_replace(&mut write, old, Rule::Load(&load))
+                                .is_some(),
+                            None => {
+                                !matches!(self.try_add(&mut write, Rule::Load(&load)), Ok(None))
+                            }
+                        };
+                    if is_done {
+                        break;
+                    }
+                }
+                write.permit = None;
+                load.finish();
+            }
+        }
+        self.sweep_if_due(guard);
+    }
+
+    pub(crate) fn count_load(&self, has_failed: bool) {
+        if self.record_stats {
+            self.pinned(|guard| {
+                add_to(guard, Total::Loads, 1);
+                add_to(guard, Total::LoadFailures, has_failed.into());
+            });
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Making room ahead of time, and giving it back.
+
+use std::hash::{BuildHasher, Hash};
+
+use super::{Bound, Core};
+use crate::raw::{AllocError, Fit, Rehash};
+
+impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
+    /// `reserve` for a new core, whose keys need not be hashable.
+    pub(crate) fn reserve_empty(&mut self, entries: usize) -> Result<(), AllocError> {
+        self.reserve_with(entries, &|_| unreachable!("there is no key yet"))
+    }
+
+    fn reserve_with(&self, additional: usize, rehash: Rehash<'_, K>) -> Result<(), AllocError> {
+        let wanted = self.len().saturating_add(additional);
+        if wanted > self.capacity() && !B::IS_BOUNDED {
+            return Err(AllocError);
+        }
+        let (entries, mut next) = (wanted.min(self.capacity()), (additional > 0).then_some(0));
+        while let Some(position) = next {
+            // One pin for each segment lets the old ones be freed on the way.
+            next = self.pinned(|guard| guard.reserve(position, entries, rehash))?;
+        }
+        Ok(())
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    /// Goes no further than the capacity, where there is one.
+    pub(crate) fn reserve(&self, additional: usize) -> Result<(), AllocError> {
+        self.reserve_with(additional, &|key| self.hash(key))
+    }
+
+    /// Shrinks the index. To fit tightly, it gives back the pool's empty slabs too.
+    pub(crate) fn shrink(&self, fit: Fit) {
+        let Some(bytes_before) = self.store.pin_if_used().map(|guard| guard.census().bytes) else {
+            return;
+        };
+        let mut next = Some(0);
+        while let Some(position) = next {
+            next = self.pinned(|guard| guard.shrink(position, fit, &|key| self.hash(key)));
+        }
+        if fit == Fit::Tight {
+            self.store.trim(bytes_before);
+        }
+    }
+}

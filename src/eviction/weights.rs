@@ -1,0 +1,113 @@
+//! A cache's second bound, on the total weight of its entries.
+
+use crossbeam_utils::CachePadded;
+
+use crate::raw::{Draft, Entry, Local};
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::SeqCst;
+
+/// Removed entries are dropped at once when they weigh more than this share of the bound.
+const REMOVED_SHARE: u64 = 10;
+
+pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u32 + Send + Sync>;
+
+/// Weight is reserved before an entry appears, so the total never exceeds a steady bound.
+///
+/// The bound and the total are `SeqCst`, so that of a write and a lowering of the bound, at least
+/// one sees that the total is too high.
+pub(crate) struct Weights<K, V> {
+    weigher: Weigher<K, V>,
+    /// The word beside each entry that has its weight.
+    field: usize,
+    bound: AtomicU64,
+    sums: CachePadded<Sums>,
+}
+
+#[derive(Default)]
+struct Sums {
+    total: AtomicU64,
+    /// What has been removed since a thread last set about dropping it all.
+    removed: std::sync::atomic::AtomicU64,
+}
+
+impl<K, V> Weights<K, V> {
+    pub(crate) fn new(bound: u64, weigher: Weigher<K, V>, field: usize) -> Self {
+        Self {
+            weigher,
+            field,
+            bound: AtomicU64::new(bound),
+            sums: CachePadded::default(),
+        }
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.sums.total.load(SeqCst)
+    }
+
+    pub(crate) fn bound(&self) -> u64 {
+        self.bound.load(SeqCst)
+    }
+
+    pub(crate) fn set_bound(&self, bound: u64) {
+        self.bound.store(bound, SeqCst);
+    }
+
+    pub(crate) fn weigh(&self, key: &K, value: &V) -> u32 {
+        (self.weigher)(key, value)
+    }
+
+    pub(crate) fn label<L: Local>(&self, draft: &Draft<'_, K, V, L>, weight: u32) {
+        draft.set_field(self.field, weight.into());
+    }
+
+    pub(crate) fn of<L: Local>(&self, entry: Entry<'_, K, V, L>) -> u32 {
+        entry.field(self.field) as u32
+    }
+
+    pub(crate) fn try_reserve(&self, amount: u32) -> Option<Reserved<'_>> {
+        let (total, amount) = (&self.sums.total, u64::from(amount));
+        while amount > 0 {
+            let seen = self.total();
+            let raised = seen.checked_add(amount).filter(|&it| it <= self.bound())?;
+            if total.compare_exchange(seen, raised, SeqCst, SeqCst).is_ok() {
+                break;
+            }
+        }
+        Some(Reserved { total, amount })
+    }
+
+    /// Gives back the weight of an ended entry, less what its replacement has `inherited`.
+    pub(crate) fn release(&self, weight: u32, inherited: u32) {
+        let (total, amount) = (&self.sums.total, weight.saturating_sub(inherited).into());
+        drop(Reserved { total, amount });
+    }
+
+    /// Counts a value that is waiting to be dropped, and says whether all such should be now.
+    pub(crate) fn count_removed(&self, weight: u32) -> bool {
+        // Relaxed: it only steers housekeeping.
+        let (removed, order) = (&self.sums.removed, crate::sync::Ordering::Relaxed);
+        let sum = removed.fetch_add(weight.into(), order) + u64::from(weight);
+        sum > self.bound() / REMOVED_SHARE && removed.swap(0, order) > 0
+    }
+}
+
+/// Weight for an entry that is about to be stored, given back on drop unless the entry takes it.
+pub(crate) struct Reserved<'a> {
+    total: &'a AtomicU64,
+    amount: u64,
+}
+
+impl Reserved<'_> {
+    #[inline]
+    pub(crate) fn spend(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Reserved<'_> {
+    fn drop(&mut self) {
+        if self.amount > 0 {
+            self.total.fetch_sub(self.amount, SeqCst);
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! When removed entries are dropped: the duties that a thread does as its outermost guard ends.
+//!
+//! Entries with destructors have a *budget* of 16 and an eighth of the length. Half of it is shared
+//! out as the threads' quotas of unsealed nodes. Most of the rest is the allowance for sealed ones,
+//! past which a thread sees a grace period through and drops them all. In a large table neither is
+//! reached, and each thread recycles its own batches a few at a time.
+
+use std::mem::needs_drop;
+
+use super::epoch::{Duties, Duty, Pin};
+use super::guard::Guard;
+use super::platform::release_freed_pages;
+use super::pool::BATCH;
+use super::store::Store;
+use super::thread::{Local, Record};
+use crate::sync::TINY;
+use crate::unwind::FirstPanic;
+
+/// The nodes that a thread retires between two steps of the grace periods.
+const ROUND: u64 = if TINY { 2 } else { 4 * BATCH as u64 };
+/// Steps after which a reader is taken to be in the way. A grace period needs two. An explicit
+/// call also allows for operations that were about to finish.
+const PATIENCE: usize = 3;
+const EXPLICIT_PATIENCE: usize = if TINY { 3 } else { 16 };
+/// The collector takes at least this many of its bags a step.
+const BAGS_PER_STEP: usize = 4;
+/// So much freed at once is worth returning to the system.
+const WORTH_RELEASING: usize = 1 << 20;
+
+/// One thread's turn at collecting, during which it is not pinned but for single steps.
+struct Collector<'a, K, V, L: Local> {
+    store: &'a Store<K, V, L>,
+    record: &'a Record<L>,
+    panic: FirstPanic,
+}
+
+impl<K, V, L: Local> Store<K, V, L> {
+    /// # Safety
+    ///
+    /// `record` is the calling thread's in this store. It may be gone afterwards.
+    #[cold]
+    pub(super) unsafe fn do_duties(&self, record: *const Record<L>) {
+        // SAFETY: as the caller promises.
+        unsafe {
+            self.collect(record, |it| {
+                it.do_duties(it.record.participant.duties.take())
+            })
+        };
+    }
+
+    /// Runs `job`, unless the thread is pinned or is collecting already.
+    ///
+    /// # Safety
+    ///
+    /// As for `do_duties`.
+    unsafe fn collect(
+        &self,
+        this: *const Record<L>,
+        job: impl FnOnce(&mut Collector<'_, K, V, L>),
+    ) {
+        // SAFETY: as the caller promises. It does not leave while `collecting` is set.
+        let record = unsafe { &*this };
+        // SAFETY: this thread is the owner.
+        if unsafe { record.participant.handle() }.is_pinned() {
+            return;
+        }
+        let Some(collecting) = record.collecting.enter() else {
+            return;
+        };
+        let panic = FirstPanic::default();
+        let mut collector = Collector {
+            store: self,
+            record,
+            panic,
+        };
+        // A second panic would abort the process, and the duties can wait.
+        if !std::thread::panicking() {
+            job(&mut collector);
+        }
+        let panic = collector.panic;
+        drop(collecting);
+        if record.participant.duties.has(Duty::Leave) {
+            // SAFETY: as the caller promises.
+            unsafe { Record::leave_now(this) };
+        }
+        panic.resume();
+    }
+
+    /// Runs `job` now if the thread is not pinned. Otherwise it flushes once it no longer is.
+    fn collect_now(&self, job: impl FnOnce(&mut Collector<'_, K, V, L>)) {
+        let Some(guard) = self.pin_if_used() else {
+            return;
+        };
+        guard.flush_soon();
+        // SAFETY: the record is this thread's, and the guard has ended without its duties.
+        unsafe { self.collect(guard.into_record(), job) };
+    }
+
+    /// Drops every removed key and value that no pin protects.
+    pub(crate) fn reclaim(&self) {
+        self.collect_now(|collector| collector.flush(EXPLICIT_PATIENCE));
+    }
+
+    /// The same, and then gives back each slab that holds no entry. `bytes_before` is what the
+    /// store took before the caller began to shrink it.
+    pub(crate) fn trim(&self, bytes_before: usize) {
+        self.collect_now(|collector| {
+            let (store, own) = (self, &collector.record.nodes);
+            let (pool, threads) = (&store.index.pool, store.threads());
+            collector.pinned(|pin| {
+                (threads.registry(pin).records.iter())
+                    .for_each(|it| pool.adopt(pin, own, &it.nodes));
+            });
+            collector.flush(EXPLICIT_PATIENCE);
+            // Without memory for a new table, the slabs stay until the next time.
+            let _ = collector.pinned(|pin| pool.trim(pin, own));
+            collector.flush(EXPLICIT_PATIENCE);
+            let bytes = collector.pinned(|pin| store.bytes(pin));
+            if bytes_before > bytes + WORTH_RELEASING {
+                release_freed_pages();
+            }
+        });
+    }
+}
+
+impl<K, V, L: Local> Guard<'_, K, V, L> {
+    /// Has every removed entry dropped when the thread's outermost guard ends.
+    pub(crate) fn flush_soon(&self) {
+        self.record().participant.duties.raise(Duty::Flush);
+    }
+}
+
+impl<K, V, L: Local> Collector<'_, K, V, L> {
+    fn pinned<T>(&self, job: impl FnOnce(Pin<'_>) -> T) -> T {
+        self.with_epoch(|pin, _| job(pin))
+    }
+
+    fn with_epoch<T>(&self, job: impl FnOnce(Pin<'_>, &crossbeam_epoch::Guard) -> T) -> T {
+        let participant = &self.record.participant;
+        // SAFETY: this thread is the owner, the guard is its own, and the store holds the `Grace`.
+        unsafe {
+            let epoch = participant.handle().pin();
+            job(Pin::new(participant, &epoch), &epoch)
+        }
+    }
+
+    fn do_duties(&mut self, duties: Duties) {
+        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        let (own, recycled_at) = (&self.record.nodes, &self.record.recycled_at);
+        let is_over = |unsealed: usize| {
+            needs_drop::<(K, V)>()
+                && (pool.sealed_len() + unsealed) as u64 > threads.allowance.get()
+        };
+        let is_due = own.retired.total() - recycled_at.get() >= ROUND;
+        let is_routine = duties.is_only(Duty::Nodes);
+        let must_flush = self.pinned(|pin| {
+            if duties.has(Duty::Threads) {
+                threads.prune(pin, pool, own);
+            }
+            if needs_drop::<(K, V)>() && (is_due || !is_routine || is_over(own.retired.len())) {
+                self.review(pin);
+            } else if own.retired.len() as u64 >= own.quota.get() {
+                pool.seal(pin, own, &own.retired);
+            }
+            duties.has(Duty::Flush) || duties.has(Duty::Retry) || is_over(0)
+        });
+        let has_ended = if must_flush {
+            self.seal_all();
+            self.await_period(PATIENCE)
+        } else if !is_routine {
+            self.await_period(PATIENCE)
+        } else if is_due || own.has_empty_batches() {
+            self.with_epoch(|pin, epoch| pin.grace().advance(pin.grace().stamp(), epoch));
+            true
+        } else {
+            return;
+        };
+        // Whoever is in the way finishes the job. It does not pass it on again, or readers would
+        // do nothing else for as long as one of them is stalled.
+        if !has_ended && !duties.is_only(Duty::Retry) {
+            self.pinned(|pin| threads.ask_all(pin, Duty::Retry));
+        }
+        self.recycle(must_flush);
+    }
+
+    /// Shares out the budget afresh, and seals the nodes of the threads that are at their quota.
+    fn review(&self, pin: Pin<'_>) {
+        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        let budget = 16 + threads.permits_in_use(pin) / 8;
+        let records = &threads.registry(pin).records;
+        let quota = (1 + budget / 2 / records.len()).min(BATCH);
+        // Less than half, since the length may fall by both shares before the next review.
+        threads.allowance.set(budget as u64 * 3 / 8);
+        for lists in records.iter().map(|record| &record.nodes) {
+            if lists.quota.get() != quota as u64 {
+                lists.quota.set(quota as u64);
+            }
+            if lists.retired.len() >= quota {
+                pool.seal(pin, &self.record.nodes, &lists.retired);
+            }
+        }
+    }
+
+    fn seal_all(&self) {
+        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        self.pinned(|pin| {
+            for record in &threads.registry(pin).records {
+                pool.seal(pin, &self.record.nodes, &record.nodes.retired);
+            }
+        });
+    }
+
+    fn flush(&mut self, patience: usize) {
+        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        self.record.participant.duties.take();
+        self.pinned(|pin| {
+            threads.prune(pin, pool, &self.record.nodes);
+            if needs_drop::<(K, V)>() {
+                self.review(pin);
+            }
+        });
+        self.seal_all();
+        self.record.participant.duties.take();
+        self.await_period(patience);
+        self.recycle(true);
+    }
+
+    /// Takes steps until a period that begins now has ended. `false` if a reader is in the way.
+    fn await_period(&self, patience: usize) -> bool {
+        let threads = self.store.threads();
+        let (grace, departures) = (&threads.grace, threads.departures.get());
+        let (wanted, mut ended) = (grace.stamp(), grace.ended());
+        // Only an explicit call works through any number of bags.
+        let extra =
+            (departures / BAGS_PER_STEP).min(if patience > PATIENCE { usize::MAX } else { 256 });
+        let mut idle_steps = 0;
+        while ended < wanted && idle_steps < patience + extra {
+            // The epoch moves at most one step for each new pin.
+            self.with_epoch(|_, epoch| grace.advance(wanted, epoch));
+            let before = std::mem::replace(&mut ended, grace.ended());
+            idle_steps = if ended == before { idle_steps + 1 } else { 0 };
+        }
+        if ended >= wanted && departures > 0 {
+            threads.departures.sub(departures);
+        }
+        ended >= wanted
+    }
+
+    /// Drops what has waited long enough: this thread's, or every thread's.
+    fn recycle(&mut self, all: bool) {
+        let (store, record) = (self.store, self.record);
+        let (pool, threads) = (&store.index.pool, store.threads());
+        record.recycled_at.set(record.nodes.retired.total());
+        let ended = threads.grace.ended();
+        let mut panic = std::mem::take(&mut self.panic);
+        let mut empty = |id| {
+            // SAFETY: it was retired once and has had its grace period, this thread alone took its
+            // batch, and it is pinned.
+            let (key, value, freed) = unsafe { store.empty(id) };
+            panic.drop_each(key, value);
+            freed
+        };
+        self.pinned(|pin| {
+            let records = if all {
+                &threads.registry(pin).records[..]
+            } else {
+                &[]
+            };
+            for lists in records.iter().map(|it| &it.nodes).chain([&record.nodes]) {
+                pool.recycle(lists, &record.nodes, ended, &mut empty);
+            }
+        });
+        self.panic = panic;
+        threads.grace.drop_garbage();
+    }
+}

@@ -1,0 +1,214 @@
+//! Grace periods, timed by crossbeam-epoch.
+//!
+//! The collector is used as a clock: all that it is ever asked to do is to count a period as ended.
+//! What waits for one carries a [`Stamp`], and stays with the store. So no destructor runs inside
+//! the collector, the store's drop finds everything, and a stalled reader piles up nothing there.
+
+mod duties;
+mod stack;
+mod swap;
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use crossbeam_epoch::{Collector, LocalHandle};
+
+pub(super) use duties::{Duties, Duty};
+pub(super) use stack::{Link, Owned, Stack};
+pub(crate) use swap::Swap;
+
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, Counter, Tally, UnsafeCell, fence};
+
+/// Periods under way at once. More would only lengthen the collector's queue behind a reader.
+const OVERLAPPING_PERIODS: u64 = 3;
+/// What crossbeam-epoch allocates, which it does not expose: for a thread, and for a full queue
+/// of deferred functions, of which a collector in use keeps about three.
+pub(super) const BYTES_PER_HANDLE: usize = 2304;
+const BYTES_PER_BAG: usize = 2072;
+
+/// The number of the grace period that something waits for.
+pub(super) type Stamp = u64;
+
+/// A part of the structure that has been replaced.
+struct Garbage {
+    _object: Box<dyn Send>,
+    bytes: usize,
+    stamp: Stamp,
+}
+
+/// One store's grace periods. It has a collector of its own, so that a reader of another table
+/// delays nothing here.
+#[derive(Default)]
+pub(super) struct Grace {
+    collector: Collector,
+    begun: AtomicU64,
+    ended: Arc<AtomicU64>,
+    garbage: Stack<Garbage>,
+    garbage_bytes: Counter,
+    /// The latest period that had ended when the garbage was last gone through.
+    searched: Tally,
+}
+
+impl Grace {
+    /// The period after which no pin can reach what the caller has made unreachable.
+    pub(super) fn stamp(&self) -> Stamp {
+        // Pairs with the fence in each pin: one that begins after the period has begun sees the
+        // caller's unlinking, even if that was a plain store.
+        fence(SeqCst);
+        self.begun.load(SeqCst) + 1
+    }
+
+    /// The latest period that has ended.
+    pub(super) fn ended(&self) -> Stamp {
+        // Acquire: pairs with the deferred function in `advance`, which ran after the readers left.
+        self.ended.load(Acquire)
+    }
+
+    /// Begins period `wanted` if it can, and lets the collector take a step. A period takes two,
+    /// under separate pins.
+    pub(super) fn advance(&self, wanted: Stamp, epoch: &crossbeam_epoch::Guard) {
+        let begun = self.begun.load(SeqCst);
+        if begun < wanted
+            && begun < self.ended() + OVERLAPPING_PERIODS
+            && (self
+                .begun
+                .compare_exchange(begun, begun + 1, SeqCst, SeqCst))
+            .is_ok()
+        {
+            let ended = Arc::clone(&self.ended);
+            // Release: pairs with `ended`.
+            epoch.defer(move || ended.fetch_max(begun + 1, Release));
+        }
+        epoch.flush();
+    }
+
+    /// Drops the garbage whose period has ended.
+    pub(super) fn drop_garbage(&self) {
+        let ended = self.ended();
+        // Behind a stalled reader it piles up, and none of it can have become ready.
+        if self.searched.get() == ended {
+            return;
+        }
+        self.searched.set(ended);
+        for link in self.garbage.take_all() {
+            if link.stamp <= ended {
+                self.garbage_bytes.sub(link.bytes);
+            } else {
+                self.garbage.push(link);
+            }
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        // Relaxed: a statistic.
+        let bags = if self.begun.load(Relaxed) > 0 { 3 } else { 1 };
+        self.garbage_bytes.get() + 640 + bags * BYTES_PER_BAG
+    }
+}
+
+/// One thread's part in one store's grace periods.
+pub(super) struct Participant {
+    /// Touched only by the owner, and by whoever drops the last of the store.
+    handle: UnsafeCell<Option<LocalHandle>>,
+    pub(super) duties: Duties,
+    /// Differs from that of every other thread that is using the store.
+    pub(super) number: Tally,
+    /// How deep the owner is in rebuilds, whose `Hash` may call back into the table.
+    pub(super) rebuilds: Tally,
+    /// Valid whenever there is a [`Pin`].
+    grace: *const Grace,
+}
+
+// SAFETY: the handle is reached only through `unsafe` methods that keep it to one thread at a time.
+unsafe impl Sync for Participant {}
+// SAFETY: crossbeam's handle is `!Send` because it shares unsynchronised counters with its guards,
+// and not because it is tied to a thread. It moves only once no guard can be used again.
+unsafe impl Send for Participant {}
+
+impl Participant {
+    pub(super) fn new(grace: &Grace) -> Self {
+        Self {
+            handle: UnsafeCell::new(Some(grace.collector.register())),
+            duties: Duties::default(),
+            number: Tally::default(),
+            rebuilds: Tally::default(),
+            grace,
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller is the owner, and the handle is not taken while the result is in use.
+    #[inline]
+    pub(super) unsafe fn handle(&self) -> &LocalHandle {
+        // SAFETY: as the caller promises.
+        (self.handle).with(|handle| unsafe { (*handle).as_ref().unwrap_unchecked() })
+    }
+
+    /// # Safety
+    ///
+    /// No other thread uses the handle meanwhile, and nobody calls `handle` afterwards.
+    pub(super) unsafe fn take_handle(&self) -> Option<LocalHandle> {
+        // SAFETY: as the caller promises.
+        self.handle.with_mut(|handle| unsafe { (*handle).take() })
+    }
+}
+
+/// Evidence that this thread is pinned for `'g`.
+#[derive(Clone, Copy)]
+pub(super) struct Pin<'g> {
+    pub(super) participant: &'g Participant,
+    stays_on_thread: PhantomData<*const ()>,
+}
+
+impl<'g> Pin<'g> {
+    /// # Safety
+    ///
+    /// `epoch` is from the handle of `participant`, whose `Grace` lasts for `'g`.
+    #[inline]
+    pub(super) unsafe fn new(participant: &'g Participant, _: &'g crossbeam_epoch::Guard) -> Self {
+        Self {
+            participant,
+            stays_on_thread: PhantomData,
+        }
+    }
+
+    #[inline]
+    pub(super) fn grace(self) -> &'g Grace {
+        // SAFETY: as the caller of `new` promised.
+        unsafe { &*self.participant.grace }
+    }
+
+    /// Drops `object`, which holds about `bytes`, once every pin that exists now has ended.
+    pub(super) fn retire(self, object: impl Send + 'static, bytes: usize) {
+        let grace = self.grace();
+        let bytes = bytes + size_of::<Link<Garbage>>();
+        grace.garbage_bytes.add(bytes);
+        grace.garbage.push(Link::new(Garbage {
+            _object: Box::new(object),
+            bytes,
+            stamp: grace.stamp(),
+        }));
+        self.participant.duties.raise(Duty::Garbage);
+    }
+
+    /// The same for a box that readers may still be borrowing from.
+    ///
+    /// # Safety
+    ///
+    /// `object` is from `Box::into_raw`, is retired once, and no new pin can reach it.
+    pub(super) unsafe fn retire_box<T: Send + 'static>(self, object: *mut T, bytes: usize) {
+        /// A `Box` would claim to be the only way to the object.
+        struct Shared<T>(*mut T);
+        // SAFETY: it owns a `T`.
+        unsafe impl<T: Send> Send for Shared<T> {}
+        impl<T> Drop for Shared<T> {
+            fn drop(&mut self) {
+                // SAFETY: it is a box, and its grace period has ended.
+                drop(unsafe { Box::from_raw(self.0) });
+            }
+        }
+        self.retire(Shared(object), bytes);
+    }
+}

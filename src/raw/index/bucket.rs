@@ -1,0 +1,223 @@
+//! One cache line of the index: twelve tags, eight spill counters and twelve slots.
+//!
+//! A non-zero tag means that one thread, or one entry, owns the lane. Every change to the header
+//! is a `SeqCst` read-modify-write that pairs with the loads in [`Bucket::header`].
+
+use super::tags::equal_bytes;
+use crate::raw::pool::NodeId;
+use crate::sync::{AtomicU32, AtomicU64, Ordering::*, TINY};
+
+/// Slots in a bucket.
+pub(crate) const LANES: usize = if TINY { 1 } else { 12 };
+/// Keys that left a bucket are counted in this many classes, so that few misses follow them.
+pub(super) const SPILL_CLASSES: u32 = 8;
+/// A counter that reaches this has lost count, and stays there.
+pub(super) const STUCK: u64 = 15;
+const VACANT: u8 = 0;
+
+#[repr(C, align(64))]
+pub(super) struct Bucket {
+    /// Twelve bytes of tags, then eight 4-bit spill counters.
+    words: [AtomicU64; 2],
+    slots: [SlotWord; LANES],
+}
+
+/// What a slot holds: a node's number, or zero.
+#[repr(transparent)]
+pub(super) struct SlotWord(AtomicU32);
+
+/// A bucket that is being filled in private.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Image {
+    header: [u8; 16],
+    nodes: [u32; LANES],
+}
+
+impl Image {
+    #[inline]
+    pub(super) fn put(&mut self, lane: usize, tag: u8, node: NodeId) {
+        (self.header[lane], self.nodes[lane]) = (tag, node.get());
+    }
+
+    pub(super) fn count_spill(&mut self, class: u32) {
+        let shift = 64 + counter_shift(class);
+        let header = u128::from_le_bytes(self.header);
+        if (header >> shift) as u64 & STUCK != STUCK {
+            self.header = (header + (1 << shift)).to_le_bytes();
+        }
+    }
+}
+
+impl From<&Image> for Bucket {
+    fn from(image: &Image) -> Self {
+        let header = u128::from_le_bytes(image.header);
+        Self {
+            words: [header as u64, (header >> 64) as u64].map(AtomicU64::new),
+            slots: image.nodes.map(|node| SlotWord(AtomicU32::new(node))),
+        }
+    }
+}
+
+/// A bucket's tags and counters as they were read. The two words are not one snapshot.
+#[derive(Clone, Copy)]
+pub(super) struct Header([u64; 2]);
+
+/// A set of lanes, visited in ascending order.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Lanes(u32);
+
+impl Lanes {
+    pub(super) const ALL: Self = Self((1 << LANES) - 1);
+
+    /// These lanes, and those of `other` numbered from 16.
+    #[inline]
+    pub(super) fn joined(self, other: Self) -> Self {
+        Self(self.0 | other.0 << 16)
+    }
+
+    /// One bit for each lane, the first lowest.
+    #[inline]
+    pub(crate) fn bits(self) -> u32 {
+        self.0
+    }
+}
+
+impl Iterator for Lanes {
+    type Item = u32;
+
+    #[inline]
+    fn next(&mut self) -> Option<u32> {
+        let lane = std::num::NonZero::new(self.0)?.trailing_zeros();
+        self.0 &= self.0 - 1;
+        Some(lane)
+    }
+}
+
+impl Header {
+    #[inline]
+    pub(super) fn tagged(self, tag: u8) -> Lanes {
+        Lanes(equal_bytes(self.0, tag) & Lanes::ALL.0)
+    }
+
+    #[inline]
+    pub(super) fn occupied(self) -> Lanes {
+        Lanes(self.tagged(VACANT).0 ^ Lanes::ALL.0)
+    }
+
+    #[inline]
+    pub(super) fn load(self) -> u32 {
+        self.occupied().0.count_ones()
+    }
+
+    /// How many keys of `class` went on from this bucket to the next tier.
+    #[inline]
+    pub(super) fn spills(self, class: u32) -> u64 {
+        (self.0[1] >> counter_shift(class)) & STUCK
+    }
+}
+
+#[inline]
+fn counter_shift(class: u32) -> u32 {
+    32 + 4 * class
+}
+
+/// The word that holds a lane's tag, and the tag's shift in it.
+#[inline]
+fn tag_position(lane: u32) -> (usize, u32) {
+    (lane as usize / 8 % 2, lane % 8 * 8)
+}
+
+impl Bucket {
+    #[inline]
+    pub(super) fn header(&self) -> Header {
+        Header([self.words[0].load(SeqCst), self.words[1].load(SeqCst)])
+    }
+
+    /// Takes a vacant lane by tagging it. Its slot is empty.
+    #[inline]
+    pub(super) fn claim(&self, tag: u8) -> Option<u32> {
+        loop {
+            let header = self.header();
+            let lane = header.tagged(VACANT).next()?;
+            let (word, shift) = tag_position(lane);
+            let tagged = header.0[word] | u64::from(tag) << shift;
+            if self.words[word]
+                .compare_exchange(header.0[word], tagged, SeqCst, SeqCst)
+                .is_ok()
+            {
+                return Some(lane);
+            }
+        }
+    }
+
+    /// Gives up a lane whose slot is empty.
+    #[inline]
+    pub(super) fn release(&self, lane: u32) {
+        let (word, shift) = tag_position(lane);
+        self.words[word].fetch_and(!(0xff << shift), SeqCst);
+    }
+
+    pub(super) fn count_spill(&self, class: u32) {
+        self.change_counter(class, |count| count + 1);
+    }
+
+    pub(super) fn uncount_spill(&self, class: u32) {
+        // Only an inconsistent hasher can find it at zero.
+        self.change_counter(class, |count| count.saturating_sub(1));
+    }
+
+    fn change_counter(&self, class: u32, change: impl Fn(u64) -> u64) {
+        let shift = counter_shift(class);
+        let mut word = self.words[1].load(SeqCst);
+        loop {
+            let count = (word >> shift) & STUCK;
+            if count == STUCK {
+                return;
+            }
+            let changed = word & !(STUCK << shift) | change(count) << shift;
+            match self.words[1].compare_exchange(word, changed, SeqCst, SeqCst) {
+                Ok(_) => return,
+                Err(current) => word = current,
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn slots(&self) -> &[SlotWord; LANES] {
+        &self.slots
+    }
+}
+
+impl SlotWord {
+    #[inline]
+    pub(super) fn node(&self) -> Option<NodeId> {
+        // SeqCst: pairs with `publish`, `advance` and `empty`.
+        NodeId::new(self.0.load(SeqCst))
+    }
+
+    /// Fills the empty slot of a claimed lane.
+    #[inline]
+    pub(super) fn publish(&self, node: NodeId) {
+        // SeqCst: it must precede the adder's search for twins, so that of two adders at least
+        // one sees the other. It also releases the node's contents to `node`.
+        self.0.store(node.get(), SeqCst);
+    }
+
+    /// Moves the slot on from a replaced node, if it holds that one.
+    #[inline]
+    pub(super) fn advance(&self, from: NodeId, to: NodeId) -> bool {
+        // SeqCst: pairs with `node`; on failure, with the `advance` or `empty` that came first.
+        (self
+            .0
+            .compare_exchange(from.get(), to.get(), SeqCst, SeqCst))
+        .is_ok()
+    }
+
+    /// Empties the slot of a dead node that has no successor, which nobody else will write.
+    #[inline]
+    pub(super) fn empty(&self) {
+        // Release: pairs with `node`, whose caller thereby sees the death. Seeing the dead node
+        // for a little longer is harmless, so this need not be `SeqCst`.
+        self.0.store(0, Release);
+    }
+}

@@ -1,0 +1,230 @@
+//! The array that leads from the top bits of a hash to its segment.
+//!
+//! Its length is a power of two, and a segment has every entry of its range. To resize it, a thread
+//! copies it and publishes the copy through its [`Status`]. Every access is `SeqCst`.
+
+use std::ops::RangeInclusive;
+use std::ptr;
+use std::sync::Arc;
+
+use super::Index;
+use super::geometry::scale;
+use super::min_tree::{Bound, MinTree};
+use super::order::Order;
+use super::segment::Segment;
+use super::status::{AtomicStatus, Status};
+use crate::raw::epoch::Pin;
+use crate::raw::memory::{AllocError, try_collect};
+use crate::sync::{AtomicPtr, Ordering::SeqCst};
+
+pub(super) struct Directory {
+    /// Never empty. The index owns a count of each segment, however many entries lead to it.
+    entries: Box<[AtomicPtr<Segment>]>,
+    /// By [`Order`], with a leaf for each entry that bounds the root of its segment's tree.
+    pub(super) bounds: [MinTree; 3],
+    status: AtomicStatus<Directory>,
+}
+
+impl Directory {
+    /// The entries are still to be filled in. Each bound starts at `bound`.
+    fn new(len: usize, orders: usize, bound: Bound) -> Result<Box<Self>, AllocError> {
+        let mut bounds: [MinTree; 3] = Default::default();
+        for tree in &mut bounds[..orders] {
+            *tree = MinTree::new((0..len).map(|_| bound))?;
+        }
+        Ok(Box::new(Self {
+            entries: try_collect((0..len).map(|_| AtomicPtr::default()))?,
+            bounds,
+            status: AtomicStatus::open(),
+        }))
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The segment of an entry.
+    #[inline]
+    pub(super) fn segment(&self, entry: usize) -> &Segment {
+        // SAFETY: a directory is borrowed only under a pin that began while it was current, and a
+        // segment is retired only after the current directory has ceased to lead to it.
+        unsafe { &*self.entries[entry].load(SeqCst) }
+    }
+
+    #[inline]
+    pub(super) fn segment_at(&self, position: u64) -> &Segment {
+        let entry = scale(position, self.len());
+        // SAFETY: there is an entry, and `scale` stays below the length.
+        unsafe { std::hint::assert_unchecked(entry < self.len()) };
+        self.segment(entry)
+    }
+
+    /// The entries that lead to the hashes of `segment`.
+    pub(super) fn entries_for(&self, segment: &Segment) -> RangeInclusive<usize> {
+        let (start, end) = segment.range().into_inner();
+        scale(start, self.len())..=scale(end, self.len())
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        let bounds: usize = self.bounds.iter().map(MinTree::bytes).sum();
+        size_of::<Self>() + size_of_val(&*self.entries) + bounds
+    }
+}
+
+impl Index {
+    /// Makes the first directory and segment, unless they are there.
+    pub(in crate::raw) fn start(&self) {
+        if self.is_started() {
+            return;
+        }
+        let parts = Directory::new(1, self.orders(), Bound::NONE)
+            .and_then(|directory| Ok((directory, self.first_segment()?)));
+        let (directory, segment) = parts.expect("tierhash: out of memory");
+        directory.entries[0].store(Arc::as_ptr(&segment).cast_mut(), SeqCst);
+        let directory = Box::into_raw(directory);
+        match (self.directory).compare_exchange(ptr::null_mut(), directory, SeqCst, SeqCst) {
+            Ok(_) => std::mem::forget(segment),
+            // SAFETY: it was never shared.
+            Err(_) => drop(unsafe { Box::from_raw(directory) }),
+        }
+    }
+
+    pub(in crate::raw) fn is_started(&self) -> bool {
+        !self.directory.load(SeqCst).is_null()
+    }
+
+    #[inline]
+    pub(super) fn directory<'g>(&'g self, _: Pin<'g>) -> &'g Directory {
+        // SAFETY: a thread starts the index before it first pins, and a directory is retired only
+        // after this pointer has left it.
+        unsafe { &*self.directory.load(SeqCst) }
+    }
+
+    /// Points the entries of each `new` segment at it, if they still lead to an `old` one.
+    pub(super) fn redirect(&self, pin: Pin<'_>, old: &[*const Segment], new: &[Arc<Segment>]) {
+        loop {
+            // The rebuild saw to the depth, so this fails only if a halving came in between.
+            self.deepen(pin, new[0].depth)
+                .expect("tierhash: out of memory");
+            let directory = self.directory(pin);
+            if directory.len().ilog2() < new[0].depth {
+                continue;
+            }
+            for segment in new {
+                for entry in &directory.entries[directory.entries_for(segment)] {
+                    let current = entry.load(SeqCst);
+                    if old.contains(&current.cast_const()) {
+                        let new = Arc::as_ptr(segment).cast_mut();
+                        let _ = entry.compare_exchange(current, new, SeqCst, SeqCst);
+                    }
+                }
+            }
+            // Spoils any copy that may have missed these. Another thread's bump does as well.
+            if let seen @ Status::Open(version) = directory.status.load() {
+                directory.status.change(seen, Status::Open(version + 1));
+            }
+            if !self.pass_over(directory) {
+                return;
+            }
+        }
+    }
+
+    /// If `directory` has been replaced, sees to it that the index leads to its successor.
+    fn pass_over(&self, directory: &Directory) -> bool {
+        let Status::Replaced(next) = directory.status.load() else {
+            return false;
+        };
+        let old = ptr::from_ref(directory).cast_mut();
+        let _ = (self.directory).compare_exchange(old, next.cast_mut(), SeqCst, SeqCst);
+        true
+    }
+
+    /// Doubles the directory until it has room for a segment of this depth.
+    pub(super) fn deepen(&self, pin: Pin<'_>, depth: u32) -> Result<(), AllocError> {
+        while let directory = self.directory(pin)
+            && directory.len().ilog2() < depth
+        {
+            self.resize(pin, directory, 2 * directory.len())?;
+        }
+        Ok(())
+    }
+
+    /// Halves the directory for as long as no segment needs its depth.
+    pub(super) fn flatten(&self, pin: Pin<'_>) -> Result<(), AllocError> {
+        while let directory = self.directory(pin)
+            && self.segments.get() <= directory.len() / 2
+            && directory.len() > 1
+            && (0..directory.len())
+                .step_by(2)
+                .all(|even| ptr::eq(directory.segment(even), directory.segment(even + 1)))
+            && self.resize(pin, directory, directory.len() / 2)?
+        {}
+        Ok(())
+    }
+
+    /// Tries once to replace `old` with a copy of twice or half its length.
+    fn resize(&self, pin: Pin<'_>, old: &Directory, len: usize) -> Result<bool, AllocError> {
+        // Zero hides nothing, whatever is written meanwhile.
+        let new = Directory::new(len, self.orders(), Bound::plain(0))?;
+        let (this, seen) = (self.directory.load(SeqCst), old.status.load());
+        if self.pass_over(old) || !ptr::eq(this, old) {
+            return Ok(false);
+        }
+        for (number, entry) in new.entries.iter().enumerate() {
+            let source = if len > old.len() {
+                number / 2
+            } else {
+                2 * number
+            };
+            let segment = old.entries[source].load(SeqCst);
+            if len < old.len() && segment != old.entries[source + 1].load(SeqCst) {
+                return Ok(false);
+            }
+            // Relaxed: the exchange below publishes it.
+            entry.store(segment, crate::sync::Ordering::Relaxed);
+        }
+        let new = Box::into_raw(new);
+        if !old.status.change(seen, Status::Replaced(new)) {
+            // SAFETY: it was never shared.
+            drop(unsafe { Box::from_raw(new) });
+            return Ok(false);
+        }
+        self.pass_over(old);
+        // SAFETY: `this` is the box of `old`, the index has left it, and this thread alone
+        // replaced it.
+        unsafe { pin.retire_box(this, old.bytes()) };
+        let current = self.directory(pin);
+        for &order in &Order::ALL[..self.orders()] {
+            (0..current.len()).for_each(|entry| current.revise(pin, order, entry));
+        }
+        Ok(true)
+    }
+
+    /// Each segment, for a caller that has the store to itself.
+    ///
+    /// # Safety
+    ///
+    /// No other thread uses the index while the result is in use.
+    pub(in crate::raw) unsafe fn segment_at_rest(&self, position: u64) -> Option<&Segment> {
+        // SAFETY: as the caller promises.
+        Some(unsafe { self.directory.load(SeqCst).as_ref() }?.segment_at(position))
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        let directory = self.directory.load(SeqCst);
+        if directory.is_null() {
+            return;
+        }
+        // SAFETY: nobody else is using the index, so the directory is its own.
+        let directory = unsafe { Box::from_raw(directory) };
+        let mut last = ptr::null_mut();
+        for segment in directory.entries.iter().map(|entry| entry.load(SeqCst)) {
+            if segment != std::mem::replace(&mut last, segment) {
+                // SAFETY: this is the index's count. A segment's entries are adjacent.
+                drop(unsafe { Arc::from_raw(segment) });
+            }
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! Growing, shrinking, splitting, merging and reseeding segments, which are all one thing: freeze,
+//! copy in private, and publish.
+//!
+//! A writer that meets a frozen segment makes a copy of its own rather than wait, and one copy wins.
+//! Nothing half copied is ever shared, so a `Hash` that panics, stalls, calls back or changes its
+//! answer can cost only the copy.
+
+use super::change::{Move, Source, Standing};
+use super::copy::Resident;
+use super::geometry::KeyHash;
+use super::segment::Segment;
+use super::status::Status;
+use super::{Index, LANES, Occupant};
+use crate::raw::epoch::Pin;
+use crate::raw::memory::{AllocError, try_collect};
+use crate::sync::TINY;
+
+/// Keys for each home bucket: in a full table, after growth, and where a segment shrinks.
+const FULL_LOAD: f64 = 0.8 * LANES as f64;
+const GROWN_LOAD: f64 = 0.54 * LANES as f64;
+const SPARSE_LOAD: f64 = 0.19 * LANES as f64;
+/// A segment that would have more home buckets is split. That bounds a rebuild to about 3,800 keys.
+const MOST_HOMES: u32 = if TINY { 3 } else { 320 };
+/// Neighbours merge if they have no more keys than this between them.
+const MERGED_KEYS: usize = if TINY { 1 } else { 1_024 };
+/// Where the directory would have more entries than this for each segment, the keys are in one
+/// corner of the hashes, and a segment grows in place of a split.
+const MOST_ENTRIES_PER_SEGMENT: usize = if TINY { 4 } else { 64 };
+/// A `Hash` that writes to the table could otherwise start rebuilds within rebuilds without end.
+const DEEPEST_NESTING: u64 = 2;
+
+/// Hashes the key of a node that is live or pending.
+pub(in crate::raw) type HashNode<'a> = &'a dyn Fn(Occupant<'_>) -> KeyHash;
+
+/// How much room a rebuilt segment gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fit {
+    /// To grow by most of its size again.
+    Roomy,
+    /// As little as its keys need, whatever was reserved.
+    Tight,
+}
+
+/// Opens a frozen segment again when dropped, unless it has been replaced.
+struct Thaw<'g>(&'g Segment);
+
+impl Drop for Thaw<'_> {
+    fn drop(&mut self) {
+        while let seen @ Status::Frozen(version) = self.0.status.load()
+            && !self.0.status.change(seen, Status::Open(version + 1))
+        {}
+    }
+}
+
+impl Index {
+    /// How many home buckets a segment of this depth should have.
+    fn homes_for(&self, keys: usize, depth: u32, reserved: u64, fit: Fit) -> u32 {
+        let keys = keys as f64;
+        // Its share of a full table, which it need not outgrow. Within reach, it goes straight there.
+        let share = (self.capacity as f64 / (1_u64 << depth) as f64).max(keys);
+        let homes = match fit {
+            Fit::Tight => keys / FULL_LOAD,
+            Fit::Roomy if share <= 2.2 * keys => share / FULL_LOAD,
+            Fit::Roomy => keys / GROWN_LOAD,
+        };
+        homes.max(reserved as f64 / FULL_LOAD).ceil().max(1.0) as u32
+    }
+
+    /// Freezes an open segment, or finds it frozen, and gives its version.
+    fn freeze(&self, pin: Pin<'_>, segment: &Segment) -> Option<u64> {
+        loop {
+            match self.standing(pin, segment) {
+                Standing::Open(version) => {
+                    (segment.status).change(Status::Open(version), Status::Frozen(version + 1));
+                }
+                Standing::Frozen(version) => return Some(version),
+                Standing::Replaced(_) => return None,
+            }
+        }
+    }
+
+    /// Sees `segment` replaced, by this thread or another. On failure it is left open.
+    #[cold]
+    pub(super) fn rebuild(
+        &self,
+        pin: Pin<'_>,
+        segment: &Segment,
+        fit: Fit,
+        hash: HashNode<'_>,
+    ) -> Result<(), AllocError> {
+        let (_thaw, _nested) = (Thaw(segment), pin.participant.rebuilds.raise(1));
+        let mut version = self.freeze(pin, segment);
+        if pin.participant.rebuilds.get() > DEEPEST_NESTING {
+            return Err(AllocError);
+        }
+        while let Some(frozen) = version {
+            self.try_copy(pin, &[(segment, frozen)], fit, hash)?;
+            version = match self.standing(pin, segment) {
+                Standing::Frozen(version) => Some(version),
+                Standing::Replaced(_) => None,
+                // Another thread has given up, or this one's `Hash` has.
+                Standing::Open(_) => return Err(AllocError),
+            };
+        }
+        Ok(())
+    }
+
+    /// Copies one frozen segment, or two neighbours, and says whether that copy was published.
+    fn try_copy(
+        &self,
+        pin: Pin<'_>,
+        old: &[(&Segment, u64)],
+        fit: Fit,
+        hash: HashNode<'_>,
+    ) -> Result<bool, AllocError> {
+        let (mut residents, mut sources) = (Vec::new(), Vec::new());
+        for (number, &(segment, version)) in old.iter().enumerate() {
+            if !self.gather(pin, (segment, version), number, hash, &mut residents)? {
+                return Ok(false);
+            }
+            let moves = try_collect((0..segment.buckets.len() * LANES).map(|_| Move::NOWHERE))?;
+            sources.push(Source {
+                segment,
+                version,
+                moves,
+            });
+        }
+        let (first, keys) = (old[0].0, residents.len());
+        let mut depth = first.depth - (old.len() as u32 - 1);
+        let mut reserved = if fit == Fit::Tight {
+            0
+        } else {
+            first.reserved.get()
+        };
+        let mut parts: Vec<(u64, &[Resident])> = vec![(first.start, &residents)];
+        let high;
+        if old.len() == 1
+            && self.homes_for(keys, depth, reserved, fit) > MOST_HOMES
+            && 2 << depth <= MOST_ENTRIES_PER_SEGMENT * self.segments.get()
+            && depth < u32::BITS - 1
+        {
+            let bit = 1 << (u64::BITS - 1 - depth);
+            (depth, reserved) = (depth + 1, reserved.div_ceil(2));
+            self.deepen(pin, depth)?;
+            high = Resident::split_off(&mut residents, bit)?;
+            parts = vec![(first.start, &residents), (first.start | bit, &high)];
+        }
+        let mut new = Vec::new();
+        for (number, (start, residents)) in parts.into_iter().enumerate() {
+            // A reservation that needs more splits is met by the last of them.
+            let is_met =
+                self.homes_for(0, depth, reserved, fit) <= MOST_HOMES || depth == first.depth;
+            let homes = self.homes_for(residents.len(), depth, reserved * u64::from(is_met), fit);
+            let salt = first.geometry.salt().wrapping_add(2 * number as u64);
+            let segment =
+                self.build((start, depth), homes, salt, residents, |resident, slot| {
+                    sources[resident.source()].moves[resident.slot()] = Move::to(number, slot);
+                })?;
+            segment.reserved.set(reserved);
+            new.push(segment);
+        }
+        Ok(self.publish(pin, sources, new))
+    }
+
+    /// Whether a sample of its buckets, and then a count, shows that it has too much room.
+    pub(super) fn is_sparse(&self, segment: &Segment) -> bool {
+        const SAMPLES: u32 = 8;
+        let homes = segment.geometry.homes();
+        let load = |sample| segment.occupied(sample * (homes / SAMPLES)).count() as f64;
+        (homes > 2 || segment.depth > 0)
+            && segment.reserved.get() == 0
+            && (homes < SAMPLES || (0..SAMPLES).map(load).sum::<f64>() <= 8.0 * SPARSE_LOAD)
+            && segment.len() as f64 <= f64::from(homes) * SPARSE_LOAD
+    }
+
+    /// Merges the segment at `position` with its neighbours while they are small, and rebuilds it
+    /// if it then has too much room.
+    #[cold]
+    pub(in crate::raw) fn shrink(
+        &self,
+        pin: Pin<'_>,
+        position: u64,
+        fit: Fit,
+        hash: HashNode<'_>,
+    ) -> Result<(), AllocError> {
+        if pin.participant.rebuilds.get() > 0 {
+            return Ok(());
+        }
+        let mut has_merged = false;
+        while self.try_merge(pin, self.segment(pin, position), fit, hash)? {
+            has_merged = true;
+        }
+        let segment = self.segment(pin, position);
+        let homes = segment.geometry.homes();
+        let needed = self.homes_for(segment.len(), segment.depth, 0, fit);
+        let is_too_large = match fit {
+            Fit::Roomy => needed < homes && self.is_sparse(segment),
+            // Tiny builds always rebuild, which lets a check ask for that.
+            Fit::Tight => needed < homes - homes / 8 || (TINY && !has_merged),
+        };
+        if fit == Fit::Tight {
+            segment.reserved.set(0);
+        }
+        if is_too_large {
+            self.rebuild(pin, segment, fit, hash)?;
+        }
+        if has_merged {
+            self.flatten(pin)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn try_merge(
+        &self,
+        pin: Pin<'_>,
+        segment: &Segment,
+        fit: Fit,
+        hash: HashNode<'_>,
+    ) -> Result<bool, AllocError> {
+        if segment.depth == 0 {
+            return Ok(false);
+        }
+        let neighbour = self.segment(pin, segment.start ^ 1 << (u64::BITS - segment.depth));
+        let mut pair = [segment, neighbour];
+        pair.sort_by_key(|it| it.start);
+        if neighbour.depth != segment.depth
+            || (fit == Fit::Roomy && pair.iter().any(|it| it.reserved.get() > 0))
+            || segment.len() + neighbour.len() > MERGED_KEYS
+        {
+            return Ok(false);
+        }
+        let (_thaw, _nested) = (pair.map(Thaw), pin.participant.rebuilds.raise(1));
+        let [Some(low), Some(high)] = pair.map(|it| self.freeze(pin, it)) else {
+            return Ok(false);
+        };
+        self.try_copy(pin, &[(pair[0], low), (pair[1], high)], fit, hash)
+    }
+
+    /// Gives the segment at `position` room for its share of `keys`, or splits it on the way to
+    /// that. Says where to go on, unless that was the last.
+    pub(in crate::raw) fn reserve(
+        &self,
+        pin: Pin<'_>,
+        position: u64,
+        keys: usize,
+        hash: HashNode<'_>,
+    ) -> Result<Option<u64>, AllocError> {
+        let segment = self.segment(pin, position);
+        let share = (keys as u64).div_ceil(1 << segment.depth);
+        if segment.geometry.homes() >= self.homes_for(0, segment.depth, share, Fit::Roomy) {
+            return Ok(segment.range().end().checked_add(1));
+        }
+        segment.reserved.set(share);
+        self.rebuild(pin, segment, Fit::Roomy, hash)?;
+        Ok(Some(position))
+    }
+}
