@@ -11,7 +11,7 @@ use std::time::Duration;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 use foldhash::quality::FixedState;
-use tierhash::{Cache, Table};
+use tierhash::{Cache, Map, Table};
 
 const ENTRIES: u64 = 100_000;
 const OPERATIONS: u64 = 200_000;
@@ -44,6 +44,7 @@ macro_rules! subject {
     };
 }
 subject!(Table, .expect(FITS));
+subject!(Map,);
 subject!(Cache,);
 subject!(DashMap,);
 
@@ -125,7 +126,7 @@ fn measure(map: impl Subject, row: Row) {
 }
 
 fn usage() -> ExitCode {
-    eprintln!("usage: instructions table|table-ttl|cache|dashmap hit|miss|write50|churn");
+    eprintln!("usage: instructions map|table|table-ttl|cache|dashmap hit|miss|write50|churn");
     ExitCode::from(2)
 }
 
@@ -142,15 +143,19 @@ fn main() -> ExitCode {
         _ => return usage(),
     };
     let (capacity, hasher) = (ENTRIES as usize, RandomState::default);
-    let table = || Table::builder(capacity).hasher(hasher());
     let hour = Duration::from_secs(3600);
+    macro_rules! pre_sized {
+        ($builder:expr) => {{
+            let map = $builder.hasher(hasher()).build().expect(FITS);
+            map.reserve(capacity);
+            measure(map, row);
+        }};
+    }
     match subject.as_str() {
-        "table" => measure(table().build().expect(FITS), row),
-        "table-ttl" => measure(table().default_ttl(hour).build().expect(FITS), row),
-        "cache" => {
-            let cache = Cache::builder(capacity).hasher(hasher()).build();
-            measure(cache.expect(FITS), row);
-        }
+        "map" => pre_sized!(Map::builder()),
+        "table" => pre_sized!(Table::builder(capacity)),
+        "table-ttl" => pre_sized!(Table::builder(capacity).default_ttl(hour)),
+        "cache" => pre_sized!(Cache::builder(capacity)),
         "dashmap" => measure(DashMap::with_capacity_and_hasher(capacity, hasher()), row),
         _ => return usage(),
     }
