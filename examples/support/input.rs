@@ -1,31 +1,56 @@
-//! Reads a file of lines, however it was saved: gzipped or not, in UTF-8, UTF-16, UTF-32 or a
-//! legacy code page, with LF, CRLF or CR line ends.
+//! Streams a file as blocks of whole lines, which may end in LF, CRLF or CR.
 
-use std::fs;
-use std::io::{self, Read};
+// The benchmarks include this file from elsewhere, and the path holds for them too.
+#[path = "text.rs"]
+mod text;
+
 use std::path::Path;
+use std::{io, iter, mem};
 
-use flate2::read::MultiGzDecoder;
+use text::Text;
 
-const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
-/// Returns the file's text, with UTF-16 and UTF-32 turned into UTF-8. Other bytes stay as they
-/// are, so lines that differ still differ. The path `-` means standard input.
-pub fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let text = read_bytes(path).and_then(decompress).and_then(decode);
-    text.map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", path.display())))
+/// The file's blocks, which end at the first error. It is opened when the first is asked for. The
+/// path `-` means standard input.
+pub fn blocks(path: &Path) -> impl Iterator<Item = io::Result<Block>> + Send {
+    let named = move |error: io::Error| {
+        io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+    };
+    iter::once_with(move || Splitter::open(path))
+        .flat_map(|opened| {
+            let mut next = Some(opened);
+            iter::from_fn(move || {
+                Some(next.take()?.and_then(|mut splitter| {
+                    let (block, has_more) = splitter.split()?;
+                    next = has_more.then_some(Ok(splitter));
+                    Ok(block)
+                }))
+            })
+        })
+        .map(move |block| block.map_err(named))
 }
 
-/// The lines of `text`, without their ends or byte-order marks. A lone CR ends a line only in a
-/// text that has no LF.
-pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-    // Files that were joined together have a mark at the start of each.
-    let unmarked = text
-        .split_inclusive(move |&byte| byte == end)
-        .map(without_marks);
-    unmarked.filter(|line| !line.is_empty()).map(without_end)
+/// Whole lines.
+pub struct Block {
+    pub text: Vec<u8>,
+    /// The byte that ends a line.
+    pub end: u8,
+}
+
+impl Block {
+    /// The lines, without their ends or byte-order marks.
+    pub fn lines(&self) -> impl Iterator<Item = &[u8]> {
+        let lines = self.text.split_inclusive(|&byte| byte == self.end);
+        // Files that were joined together have a mark at the start of each.
+        let unmarked = lines.map(without_marks);
+        unmarked.filter(|line| !line.is_empty()).map(without_end)
+    }
+}
+
+/// Whether the line holds nothing but white space.
+pub fn is_blank(line: &[u8]) -> bool {
+    line.trim_ascii().is_empty()
 }
 
 fn without_marks(mut line: &[u8]) -> &[u8] {
@@ -42,84 +67,55 @@ fn without_end(mut line: &[u8]) -> &[u8] {
     line
 }
 
-fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
-    if path == "-" {
-        let mut bytes = Vec::new();
-        io::stdin().read_to_end(&mut bytes)?;
-        Ok(bytes)
-    } else if path.is_dir() {
-        Err(io::Error::other("this is a directory, not a file"))
-    } else {
-        fs::read(path)
+struct Splitter {
+    source: Text,
+    /// The start of a line that the last block had no end for.
+    rest: Vec<u8>,
+    /// The byte that ends a line, once one has been seen.
+    end: Option<u8>,
+}
+
+impl Splitter {
+    fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self {
+            source: Text::open(path)?,
+            rest: Vec::new(),
+            end: None,
+        })
     }
-}
 
-fn decompress(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
-    if !bytes.starts_with(GZIP_MAGIC) {
-        return Ok(bytes);
+    /// The next block, and whether there may be more.
+    fn split(&mut self) -> io::Result<(Block, bool)> {
+        let mut text = mem::take(&mut self.rest);
+        loop {
+            let start = text.len();
+            let has_more = self.source.read_into(&mut text)?;
+            let chunk = &text[start..];
+            self.choose_end(chunk, has_more)?;
+            let end = self.end.unwrap_or(b'\r');
+            if has_more {
+                match chunk.iter().rposition(|&byte| Some(byte) == self.end) {
+                    Some(last) => self.rest = text.split_off(start + last + 1),
+                    None => continue,
+                }
+            }
+            return Ok((Block { text, end }, has_more));
+        }
     }
-    let mut plain = Vec::new();
-    match MultiGzDecoder::new(&bytes[..]).read_to_end(&mut plain) {
-        Ok(_) => Ok(plain),
-        Err(error) if error.kind() == io::ErrorKind::OutOfMemory => Err(error),
-        Err(error) => Err(io::Error::other(format!(
-            "the gzip data is truncated or corrupt ({error})"
-        ))),
+
+    /// A lone CR ends a line only in a text that has no LF. A stream cannot look ahead for one, so
+    /// the first chunk with either decides, and an LF that proves it wrong is an error.
+    fn choose_end(&mut self, chunk: &[u8], has_more: bool) -> io::Result<()> {
+        if chunk.contains(&b'\n') {
+            if self.end == Some(b'\r') {
+                return Err(io::Error::other(
+                    "its first lines end in CR and later ones in LF; convert them to one kind",
+                ));
+            }
+            self.end = Some(b'\n');
+        } else if self.end.is_none() && has_more && without_end(chunk).contains(&b'\r') {
+            self.end = Some(b'\r');
+        }
+        Ok(())
     }
-}
-
-fn decode(bytes: Vec<u8>) -> io::Result<Vec<u8>> {
-    let (name, text) = match bytes[..] {
-        [0xff, 0xfe, 0, 0, ..] => ("UTF-32LE", utf32(&bytes, u32::from_le_bytes)),
-        [0, 0, 0xfe, 0xff, ..] => ("UTF-32BE", utf32(&bytes, u32::from_be_bytes)),
-        [0xff, 0xfe, ..] => ("UTF-16LE", utf16(&bytes, u16::from_le_bytes)),
-        [0xfe, 0xff, ..] => ("UTF-16BE", utf16(&bytes, u16::from_be_bytes)),
-        _ => return Ok(unmarked_utf16(&bytes).map_or(bytes, String::into_bytes)),
-    };
-    let invalid = || {
-        io::Error::other(format!(
-            "marked as {name}, but truncated or not valid {name}"
-        ))
-    };
-    text.map(String::into_bytes).ok_or_else(invalid)
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (units, []) = bytes.as_chunks() else {
-        return None;
-    };
-    char::decode_utf16(units.iter().copied().map(unit))
-        .map(Result::ok)
-        .collect()
-}
-
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Option<String> {
-    let (units, []) = bytes.as_chunks() else {
-        return None;
-    };
-    units
-        .iter()
-        .copied()
-        .map(unit)
-        .map(char::from_u32)
-        .collect()
-}
-
-/// UTF-16 without a mark shows in the zero byte of each ASCII character. It is taken as such if
-/// the result is mostly ASCII, or keeps most of the bytes that look like line ends as line ends.
-fn unmarked_utf16(bytes: &[u8]) -> Option<String> {
-    if !bytes.contains(&0) {
-        return None;
-    }
-    let line_ends = |bytes: &[u8]| bytes.iter().filter(|byte| b"\r\n".contains(byte)).count();
-    let is_plausible = |text: &String| {
-        let is_mostly_ascii = 2 * text.bytes().filter(u8::is_ascii).count() > text.chars().count();
-        let keeps_line_ends = 2 * line_ends(text.as_bytes()) > line_ends(bytes);
-        !text.contains('\0') && (is_mostly_ascii || keeps_line_ends)
-    };
-    let byte_orders = [u16::from_le_bytes, u16::from_be_bytes];
-    byte_orders
-        .into_iter()
-        .filter_map(|unit| utf16(bytes, unit))
-        .find(is_plausible)
 }

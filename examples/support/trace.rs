@@ -20,8 +20,9 @@ pub struct Trace {
 impl Trace {
     /// Reads one key a line, and skips blank lines.
     pub fn read(path: &Path) -> io::Result<Self> {
-        let text = input::read(path)?;
-        let keys = input::lines(&text).filter(|line| !line.trim_ascii().is_empty());
+        let blocks = input::blocks(path).collect::<io::Result<Vec<_>>>()?;
+        let lines = blocks.iter().flat_map(input::Block::lines);
+        let keys = lines.filter(|line| !input::is_blank(line));
         let name = path.file_name().unwrap_or_default().display();
         let trace = Self::new(name.to_string(), keys);
         if trace.requests.is_empty() {

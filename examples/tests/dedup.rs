@@ -72,7 +72,8 @@ fn odd_files_count_as_sort_counts_them() {
 #[test]
 fn the_distinct_count_is_exactly_enough_capacity() {
     // Every thread adds the same lines in the same order, so that their adds race to the limit.
-    let share = String::from_iter((0..5_000).map(|number| format!("{number}\n")));
+    // The padding makes a share about as long as the block that a thread takes.
+    let share = String::from_iter((0..5_000).map(|number| format!("{number:52}\n")));
     let path = file("repeats", share.repeat(8));
     for _ in 0..5 {
         assert_eq!(
@@ -111,4 +112,85 @@ fn a_closed_pipe_is_no_error() {
 #[test]
 fn refuses_to_run_on_no_threads() {
     assert_refuses("dedup", &["--threads", "0"], &["--threads"]);
+}
+
+#[test]
+fn says_how_many_lines_were_blank_if_any_were() {
+    let report = stdout_of("dedup", &[&file("blanks", "a\n\n \t\r\nb\n\n")]);
+    assert!(
+        report.starts_with("4 distinct of 5 lines\n3 blank lines"),
+        "{report}"
+    );
+    let report = stdout_of("dedup", &[&file("one-blank", "a\n\n")]);
+    assert!(report.contains("\n1 blank line "), "{report}");
+    let report = stdout_of("dedup", &[&file("no-blanks", "a\nb\n")]);
+    assert!(!report.contains("blank"), "{report}");
+}
+
+#[test]
+fn every_saved_form_holds_the_same_lines_when_it_takes_many_reads() {
+    // No read holds a whole number of rounds, so some end within a character.
+    let text = "🦀🦀🦀\né🦀\nab\n".repeat(40_000);
+    let forms = saved_forms::of(&text);
+    let paths = Vec::from_iter(forms.iter().map(|(name, bytes)| file(name, bytes)));
+    let paths = Vec::from_iter(paths.iter().map(String::as_str));
+    assert_eq!(counts(&paths), (3, 120_000 * forms.len()));
+}
+
+#[test]
+fn a_long_first_line_may_end_in_any_way() {
+    // At some of these lengths, a read ends between the CR and the LF.
+    for length in [(1 << 20) - 2, (1 << 20) - 1, 1 << 20] {
+        let line = "x".repeat(length);
+        let paths = [("lf", "\n"), ("crlf", "\r\n"), ("cr", "\r")]
+            .map(|(name, end)| file(name, format!("{line}{end}a{end}{line}")));
+        assert_eq!(counts(&paths.each_ref().map(String::as_str)), (2, 9));
+    }
+}
+
+#[test]
+fn a_fault_late_in_a_file_is_reported() {
+    let mixed = file("mixed", "a\r".repeat(1 << 20) + "b\n");
+    assert_refuses("dedup", &[&mixed], &[&mixed, "CR", "LF"]);
+    let cut = [&b"\xff\xfe"[..], &b"a\0\n\0".repeat(1 << 18), b"\x3e\xd8"].concat();
+    let cut = file("cut-pair", cut);
+    assert_refuses("dedup", &[&cut], &[&cut, "UTF-16LE", "truncated"]);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn memory_follows_the_distinct_lines_and_not_the_input() {
+    use std::io::Write;
+    use std::process::Stdio;
+
+    let megabyte = String::from_iter((0..1_000).map(|number| format!("{number:999}\n")));
+    let mut dedup = command("dedup", &["--threads", "2", "-"]);
+    let mut dedup = (dedup.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()).unwrap();
+    let mut input = dedup.stdin.take().unwrap();
+    for _ in 0..200 {
+        input.write_all(megabyte.as_bytes()).unwrap();
+    }
+    // `cargo run` has become the example, which is still waiting for the end of its input.
+    let status = std::fs::read_to_string(format!("/proc/{}/status", dedup.id())).unwrap();
+    drop(input);
+    let output = dedup.wait_with_output().unwrap();
+    assert!(
+        output
+            .stdout
+            .starts_with(b"1000 distinct of 200000 lines\n"),
+        "{output:?}"
+    );
+
+    let field = |name| {
+        status
+            .split_once(name)
+            .unwrap()
+            .1
+            .split_whitespace()
+            .next()
+            .unwrap()
+    };
+    assert_eq!(field("Name:"), "dedup");
+    let peak_kilobytes: usize = field("VmHWM:").parse().unwrap();
+    assert!(peak_kilobytes < 30_000, "{peak_kilobytes} kB");
 }
