@@ -18,7 +18,7 @@ use support::field::Field;
 use support::workload::Row;
 use support::{is_benchmarking, option_name};
 
-const CONTENDERS: [Contender; 7] = [TableTtl, Cache, Dashmap, Scc, Papaya, QuickCache, Moka];
+const CONTENDERS: [Contender; 8] = [Map, TableTtl, Cache, Dashmap, Scc, Papaya, QuickCache, Moka];
 
 /// Operations a thread in one iteration.
 const OPERATIONS: usize = 20_000;

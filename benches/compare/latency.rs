@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use crate::plan::Plan;
-use crate::support::field::{Entrant, Field};
+use crate::support::field::Field;
 use crate::support::grid::{Grid, grouped};
-use crate::support::subject::in_parallel;
+use crate::support::subject::{Subject, in_parallel};
 use crate::support::workload::{Row, Script};
 
-const PERCENTILES: [(&str, f64); 5] = [
+pub const PERCENTILES: [(&str, f64); 5] = [
     ("p50", 0.5),
     ("p99", 0.99),
     ("p99.9", 0.999),
@@ -37,31 +37,36 @@ fn measure_row(plan: &Plan, row: Row) -> Grid {
     let rounds = plan.take_turns(
         &runners,
         || field.scripts(row, plan.threads, plan.operations),
-        |entrant, scripts| time_each_operation(entrant, row, scripts, plan.operations),
+        |entrant, scripts| {
+            let (times, hits) = time_each_operation(&*entrant.map, scripts);
+            entrant.check_hits(row, scripts, plan.operations, hits);
+            times
+        },
     );
 
     let mut grid = Grid::new(row.label(), PERCENTILES.map(|(name, _)| name));
     for (entrant, rounds) in runners.iter().zip(rounds) {
-        let mut times = rounds.concat();
-        times.sort_unstable();
-        let cells = PERCENTILES.map(|(_, share)| {
-            let rank = (share * times.len() as f64).ceil() as usize;
-            grouped(times[rank - 1].as_nanos() as usize)
-        });
-        grid.push(entrant.contender.label(), cells);
+        grid.push(entrant.contender.label(), percentiles(rounds.concat()));
     }
     grid
 }
 
-fn time_each_operation(
-    entrant: &Entrant<u64>,
-    row: Row,
+/// The cells for [`PERCENTILES`], in nanoseconds.
+pub fn percentiles(mut times: Vec<Duration>) -> [String; PERCENTILES.len()] {
+    PERCENTILES.map(|(_, share)| {
+        let rank = (share * times.len() as f64).ceil() as usize;
+        grouped(times.select_nth_unstable(rank - 1).1.as_nanos() as usize)
+    })
+}
+
+/// The time of each operation, and the hits. No script but the last may be shorter than the first.
+pub fn time_each_operation(
+    map: &dyn Subject<u64>,
     scripts: &[Script<u64>],
-    length: usize,
-) -> Vec<Duration> {
-    let map = &*entrant.map;
+) -> (Vec<Duration>, u64) {
+    let length = scripts[0].keys.len();
     // Not zero, so that the pages are touched before the clock starts.
-    let mut times = vec![Duration::MAX; scripts.len() * length];
+    let mut times = vec![Duration::MAX; scripts.iter().map(|script| script.keys.len()).sum()];
     let (_, hits) = in_parallel(
         scripts.iter().zip(times.chunks_mut(length)),
         |(script, times)| {
@@ -75,6 +80,5 @@ fn time_each_operation(
             hits
         },
     );
-    entrant.check_hits(row, scripts, length, hits.iter().sum());
-    times
+    (times, hits.iter().sum())
 }

@@ -3,15 +3,18 @@
 
 mod chart;
 mod construction;
+mod distance;
+mod growth;
 mod latency;
 mod memory;
 mod options;
 mod page;
+mod past;
 mod plan;
+mod ratios;
 mod stall;
 #[path = "../support/mod.rs"]
 mod support;
-mod targets;
 mod throughput;
 
 use std::io;
@@ -26,12 +29,13 @@ use support::workload::Row;
 use throughput::Rates;
 
 const EVERYONE: &[Contender] = &[
-    Table, TableTtl, Cache, Dashmap, DashmapTtl, Scc, Papaya, QuickCache, Moka, Hashbrown,
+    Map, Table, TableTtl, Cache, Dashmap, DashmapTtl, Scc, Papaya, QuickCache, Moka, Hashbrown,
 ];
 /// The fastest of each kind, for the sections that vary one thing.
 const LEADERS: &[Contender] = &[
-    Table, TableTtl, Cache, Dashmap, Scc, Papaya, QuickCache, Hashbrown,
+    Map, Table, TableTtl, Cache, Dashmap, Scc, Papaya, QuickCache, Hashbrown,
 ];
+const GROWING: &[Contender] = &[Map, Table, Cache, Dashmap, Scc, Papaya];
 const WITH_PINS: &[Contender] = &[Table, TableTtl, Cache, Papaya];
 const WITH_GUARDS: &[Contender] = &[Table, TableTtl, Cache, Dashmap, Scc, Papaya];
 
@@ -74,15 +78,18 @@ fn measure(section: Section, options: &Options) -> io::Result<String> {
     Ok(match section {
         Section::Main => {
             let rows = [Row::SIX, &[Row::Evict, Row::GetMany]].concat();
-            let rates = Rates::measure::<u64>(options.plan(EVERYONE, &rows));
+            let rates = Rates::measure::<u64>(Plan {
+                notes_distance: options.threads > 1,
+                ..options.plan(EVERYONE, &rows)
+            });
             if options.write {
                 page::replace_chart(&chart::draw(&rates))?;
             }
-            format!("{rates}{}", targets::report(&rates))
+            format!("{rates}{}", ratios::report(&rates))
         }
         Section::Memory => {
             let mut contenders = EVERYONE.to_vec();
-            contenders.splice(3..3, [CacheTtl, CacheLru]);
+            contenders.splice(4..4, [CacheTtl, CacheLru]);
             memory::report(&options.plan(&contenders, &[]))?
         }
         Section::Small => rates(six_rows.with_entries(options.entries / 100)),
@@ -96,8 +103,8 @@ fn measure(section: Section, options: &Options) -> io::Result<String> {
         Section::HotKey => rates(variation(LEADERS, &[Row::HotRead, Row::HotWrite])),
         Section::ResetTtl => rates(variation(&[TableTtl, TableReset, MokaIdle], Row::SIX)),
         Section::Pinned => rates(variation(WITH_PINS, &[Row::Hit, Row::Pinned])),
-        Section::Fill => construction::fill(&options.plan(LEADERS, &[]).writers_only()),
-        Section::Build => construction::build_small(&options.plan(EVERYONE, &[])),
+        Section::Growth => growth::report(&options.plan(GROWING, &[]).writers_only()),
+        Section::Build => construction::report(&options.plan(EVERYONE, &[])),
         Section::Aged => {
             throughput::aged(six_rows.writers_only().with_entries(options.entries / 10))
         }
@@ -106,5 +113,6 @@ fn measure(section: Section, options: &Options) -> io::Result<String> {
             latency::report(&plan.shortened(2))
         }
         Section::Stall => stall::report(&variation(WITH_GUARDS, &[])),
+        Section::Past => past::report(&variation(&[], &[]).shortened(4)),
     })
 }

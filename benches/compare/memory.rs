@@ -10,7 +10,6 @@ use crate::support::grid::{Grid, figure, grouped};
 use crate::support::option_name;
 use crate::support::subject::in_parallel;
 use crate::support::workload::Key;
-use crate::targets;
 
 /// How many times the capacity passes through the map in each phase after the fill.
 const TURNOVERS: usize = 2;
@@ -21,16 +20,12 @@ pub fn report(plan: &Plan) -> io::Result<String> {
     if !fs::exists(STATUS)? {
         return Ok(format!("Not measured: this system has no `{STATUS}`.\n"));
     }
-    let mut grid = Grid::new("", ["full", "after churn", "after eviction", "target", ""]);
+    let mut grid = Grid::new("", ["full", "after churn", "after eviction"]);
     for &contender in &plan.contenders {
         let phases = weigh_in_child(contender, plan)?;
-        let mut cells = [const { String::new() }; 5];
+        let mut cells = [const { String::new() }; 3];
         for (cell, &bytes) in cells.iter_mut().zip(&phases) {
             *cell = figure(bytes);
-        }
-        if let Some(target) = targets::bytes_an_entry(contender) {
-            cells[3] = target.to_string();
-            cells[4] = targets::outcome(phases.iter().all(|&bytes| bytes <= target)).to_owned();
         }
         grid.push(contender.label(), cells);
     }

@@ -78,6 +78,7 @@ impl Options {
             entries: self.entries,
             rounds: self.rounds,
             operations: self.operations,
+            notes_distance: false,
         }
     }
 }
@@ -88,7 +89,7 @@ fn chosen_or<T: Clone>(chosen: &[T], default: &[T]) -> Vec<T> {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Section {
-    /// Every contender on every row, and the targets
+    /// Every contender on every row, and the mean ratios
     Main,
     /// Resident bytes an entry
     Memory,
@@ -108,8 +109,8 @@ pub enum Section {
     ResetTtl,
     /// Batches of reads under one pin
     Pinned,
-    /// Filling from empty
-    Fill,
+    /// Filling from empty, and the slowest inserts meanwhile
+    Growth,
     /// Building and dropping a small map
     Build,
     /// After 100 times the capacity in churn
@@ -118,4 +119,6 @@ pub enum Section {
     Latency,
     /// While a thread sleeps holding a read guard
     Stall,
+    /// After bursts of threads, loads and moved deadlines
+    Past,
 }

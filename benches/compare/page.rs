@@ -17,7 +17,8 @@ const PEERS: [&str; 6] = [
     "hashbrown",
 ];
 
-/// Replaces what lies between `<!-- begin NAME -->` and `<!-- end NAME -->`.
+/// Replaces what lies between `<!-- begin NAME -->` and `<!-- end NAME -->`, if the page shows that
+/// section.
 pub fn replace_section(name: &str, text: &str) -> io::Result<()> {
     let page = fs::read_to_string(PAGE).map_err(naming(PAGE))?;
     let (begin, end) = (
@@ -25,7 +26,10 @@ pub fn replace_section(name: &str, text: &str) -> io::Result<()> {
         format!("<!-- end {name} -->"),
     );
     let unmarked = || io::Error::other(format!("{PAGE} lacks `{begin}` followed by `{end}`"));
-    let (before, rest) = page.split_once(&begin).ok_or_else(unmarked)?;
+    let Some((before, rest)) = page.split_once(&begin) else {
+        eprintln!("(not written: the page has no `{begin}`)");
+        return Ok(());
+    };
     let (_, after) = rest.split_once(&end).ok_or_else(unmarked)?;
     fs::write(PAGE, format!("{before}{begin}\n\n{text}\n{end}{after}")).map_err(naming(PAGE))
 }

@@ -20,6 +20,8 @@ pub struct Plan {
     pub rounds: usize,
     /// For each thread, in each round.
     pub operations: usize,
+    /// Whether to measure how far apart the cores are, around each turn.
+    pub notes_distance: bool,
 }
 
 impl Plan {
@@ -108,7 +110,7 @@ impl fmt::Display for Plan {
     }
 }
 
-fn median(mut samples: Vec<f64>) -> f64 {
+pub fn median(mut samples: Vec<f64>) -> f64 {
     samples.sort_by(f64::total_cmp);
     samples[(samples.len() - 1) / 2].midpoint(samples[samples.len() / 2])
 }

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::plan::{Plan, rate};
+use crate::distance::Distance;
+use crate::plan::{Plan, median, rate};
 use crate::support::contender::Contender;
 use crate::support::field::Field;
 use crate::support::grid::{Grid, figure};
@@ -11,10 +12,13 @@ use crate::support::workload::{Key, Row};
 /// How many times the capacity passes through a map before it counts as aged.
 const TURNOVERS: usize = 100;
 
+/// The rate in one turn, and how far apart the cores were, if that is known.
+type Sample = (f64, Option<Distance>);
+
 /// Million operations a second for each row and contender of a plan.
 pub struct Rates {
     pub plan: Plan,
-    measured: Vec<(Row, Contender, f64)>,
+    measured: Vec<(Row, Contender, Vec<Sample>)>,
 }
 
 impl Rates {
@@ -32,19 +36,35 @@ impl Rates {
             contenders.retain(|contender| rows.iter().any(|&row| contender.runs(row)));
             let field = Field::<K>::aged(&contenders, plan.entries, turnovers, plan.threads);
             for &row in rows {
-                let rates = plan
+                let samples = plan
                     .runners(row)
                     .into_iter()
                     .zip(measure_row(&plan, &field, row));
-                measured.extend(rates.map(|(contender, rate)| (row, contender, rate)));
+                measured.extend(samples.map(|(contender, samples)| (row, contender, samples)));
             }
         }
         Self { plan, measured }
     }
 
     pub fn get(&self, row: Row, contender: Contender) -> Option<f64> {
+        self.median_of(row, contender, |_| true)
+    }
+
+    /// The rate in the turns that ran at `distance`, if any did.
+    pub fn get_at(&self, distance: Distance, row: Row, contender: Contender) -> Option<f64> {
+        self.median_of(row, contender, |sample| sample.1 == Some(distance))
+    }
+
+    fn median_of(
+        &self,
+        row: Row,
+        contender: Contender,
+        counts: impl Fn(&&Sample) -> bool,
+    ) -> Option<f64> {
         let mut measured = self.measured.iter();
-        measured.find_map(|&(r, c, rate)| (r == row && c == contender).then_some(rate))
+        let (_, _, samples) = measured.find(|&&(r, c, _)| r == row && c == contender)?;
+        let rates = Vec::from_iter(samples.iter().filter(counts).map(|sample| sample.0));
+        (!rates.is_empty()).then(|| median(rates))
     }
 
     /// A line for each contender and a column for each row.
@@ -70,13 +90,18 @@ impl fmt::Display for Rates {
     }
 }
 
-fn measure_row<K: Key>(plan: &Plan, field: &Field<K>, row: Row) -> Vec<f64> {
-    plan.medians(
+fn measure_row<K: Key>(plan: &Plan, field: &Field<K>, row: Row) -> Vec<Vec<Sample>> {
+    plan.take_turns(
         &field.line_up(row),
         || field.scripts(row, plan.threads, plan.operations),
         |entrant, scripts| {
             let length = entrant.contender.share_of(plan.operations);
-            rate(length * plan.threads, entrant.time(row, scripts, length))
+            let turn = || rate(length * plan.threads, entrant.time(row, scripts, length));
+            if plan.notes_distance {
+                Distance::during(turn)
+            } else {
+                (turn(), None)
+            }
         },
     )
 }

@@ -9,11 +9,20 @@ use quick_cache::{UnitWeighter, sync::DefaultLifecycle};
 use tierhash::{Cache, Eviction, Table};
 
 use super::maps::{Map, TTL};
-use super::subject::Subject;
+use super::subject::{Subject, insert};
 use super::workload::{Key, Row, VALUE};
+
+/// How much room a contender begins with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    /// As little as it allows. Only those that have a bound are told the capacity.
+    Small,
+    PreSized,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Contender {
+    Map,
     Table,
     TableTtl,
     TableReset,
@@ -33,6 +42,7 @@ pub enum Contender {
 impl Contender {
     pub fn label(self) -> &'static str {
         match self {
+            Self::Map => "Map",
             Self::Table => "Table",
             Self::TableTtl => "Table + TTL",
             Self::TableReset => "Table + reset_ttl",
@@ -54,7 +64,7 @@ impl Contender {
         use Contender::*;
         matches!(
             self,
-            Table | TableTtl | TableReset | Cache | CacheTtl | CacheLru
+            Map | Table | TableTtl | TableReset | Cache | CacheTtl | CacheLru
         )
     }
 
@@ -88,40 +98,56 @@ impl Contender {
 
     /// Builds the contender, sized in advance for `capacity` entries, and stores `keys` in it.
     pub fn build<K: Key>(self, capacity: usize, keys: &[K]) -> Box<dyn Subject<K>> {
-        const FITS: &str = "the capacity should fit in memory";
+        self.build_from(Start::PreSized, capacity, keys)
+    }
+
+    pub fn build_from<K: Key>(
+        self,
+        start: Start,
+        capacity: usize,
+        keys: &[K],
+    ) -> Box<dyn Subject<K>> {
+        let room = if start == Start::PreSized {
+            capacity
+        } else {
+            0
+        };
+        macro_rules! ours {
+            ($builder:expr) => {{
+                let map = $builder.build().expect("the capacity should be allowed");
+                if start == Start::PreSized {
+                    map.reserve(room);
+                }
+                filled(map, keys)
+            }};
+        }
         let hasher = RandomState::default;
         let table = || Table::<K, u64>::builder(capacity).hasher(hasher());
         let cache = || Cache::<K, u64>::builder(capacity).hasher(hasher());
         let moka = || {
             moka::sync::Cache::<K, u64>::builder()
                 .max_capacity(capacity as u64)
-                .initial_capacity(capacity)
+                .initial_capacity(room)
         };
         match self {
-            Self::Table => filled(table().build().expect(FITS), keys),
-            Self::TableTtl => filled(table().default_ttl(TTL).build().expect(FITS), keys),
-            Self::TableReset => {
-                let builder = table().default_ttl(TTL).reset_ttl(TTL);
-                filled(builder.build().expect(FITS), keys)
-            }
-            Self::Cache => filled(cache().build().expect(FITS), keys),
-            Self::CacheTtl => filled(cache().default_ttl(TTL).build().expect(FITS), keys),
-            Self::CacheLru => filled(cache().eviction(Eviction::Lru).build().expect(FITS), keys),
+            Self::Map => ours!(tierhash::Map::<K, u64>::builder().hasher(hasher())),
+            Self::Table => ours!(table()),
+            Self::TableTtl => ours!(table().default_ttl(TTL)),
+            Self::TableReset => ours!(table().time_to_idle(TTL)),
+            Self::Cache => ours!(cache()),
+            Self::CacheTtl => ours!(cache().default_ttl(TTL)),
+            Self::CacheLru => ours!(cache().eviction(Eviction::Lru)),
             Self::Dashmap => {
-                let map = DashMap::<K, u64, _>::with_capacity_and_hasher(capacity, hasher());
+                let map = DashMap::<K, u64, _>::with_capacity_and_hasher(room, hasher());
                 filled(map, keys)
             }
             Self::DashmapTtl => {
-                let map =
-                    DashMap::<K, (u64, Instant), _>::with_capacity_and_hasher(capacity, hasher());
+                let map = DashMap::<K, (u64, Instant), _>::with_capacity_and_hasher(room, hasher());
                 filled(map, keys)
             }
-            Self::Scc => filled(
-                scc::HashMap::with_capacity_and_hasher(capacity, hasher()),
-                keys,
-            ),
+            Self::Scc => filled(scc::HashMap::with_capacity_and_hasher(room, hasher()), keys),
             Self::Papaya => filled(
-                papaya::HashMap::with_capacity_and_hasher(capacity, hasher()),
+                papaya::HashMap::with_capacity_and_hasher(room, hasher()),
                 keys,
             ),
             Self::QuickCache => {
@@ -132,13 +158,15 @@ impl Contender {
                     hasher(),
                     DefaultLifecycle::default(),
                 );
-                cache.reserve(capacity);
+                if start == Start::PreSized {
+                    cache.reserve(room);
+                }
                 filled(cache, keys)
             }
             Self::Moka => filled(moka().time_to_live(TTL).build_with_hasher(hasher()), keys),
             Self::MokaIdle => filled(moka().time_to_idle(TTL).build_with_hasher(hasher()), keys),
             Self::Hashbrown => {
-                let mut map = hashbrown::HashMap::with_capacity_and_hasher(capacity, hasher());
+                let mut map = hashbrown::HashMap::with_capacity_and_hasher(room, hasher());
                 map.extend(keys.iter().map(|key| (key.clone(), VALUE)));
                 Box::new(map)
             }
@@ -148,7 +176,7 @@ impl Contender {
 
 fn filled<K: Key>(map: impl Map<K> + 'static, keys: &[K]) -> Box<dyn Subject<K>> {
     for key in keys {
-        map.insert(key.clone(), VALUE);
+        insert(&map, key);
     }
     map.settle();
     Box::new(map)

@@ -1,6 +1,4 @@
 //! One interface over every map and cache, each called as its documentation advises.
-//!
-//! The adapters are always inlined, so that a timed loop pays only for the calls that the map makes.
 
 use std::time::{Duration, Instant};
 
@@ -24,13 +22,13 @@ pub trait Map<K>: Sync {
     fn remove(&self, key: &K);
 
     /// Looks up a batch in the fastest way that the map offers.
-    #[inline(always)]
+    #[inline]
     fn read_many(&self, keys: &[K], reader: impl FnMut(u64)) {
         self.read_pinned(keys, reader);
     }
 
     /// Looks up a batch one key at a time, under a single pin if the map has pins.
-    #[inline(always)]
+    #[inline]
     fn read_pinned(&self, keys: &[K], mut reader: impl FnMut(u64)) {
         for key in keys {
             self.read(key, &mut reader);
@@ -44,7 +42,7 @@ pub trait Map<K>: Sync {
 /// `read_pinned` for a map that has `pin().get(key)`.
 macro_rules! pinned_reads {
     () => {
-        #[inline(always)]
+        #[inline]
         fn read_pinned(&self, keys: &[K], mut reader: impl FnMut(u64)) {
             let pinned = self.pin();
             for key in keys {
@@ -56,20 +54,20 @@ macro_rules! pinned_reads {
     };
 }
 
-/// What `Table` and `Cache` spell alike.
+/// What tierhash's three types spell alike.
 macro_rules! tierhash_methods {
     () => {
-        #[inline(always)]
+        #[inline]
         fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
             self.get(key).map(|entry| reader(*entry))
         }
 
-        #[inline(always)]
+        #[inline]
         fn remove(&self, key: &K) {
             self.remove(key);
         }
 
-        #[inline(always)]
+        #[inline]
         fn read_many(&self, keys: &[K], mut reader: impl FnMut(u64)) {
             self.get_many(keys, |_, value| {
                 if let Some(value) = value {
@@ -82,10 +80,19 @@ macro_rules! tierhash_methods {
     };
 }
 
+impl<K: Key> Map<K> for tierhash::Map<K, u64, RandomState> {
+    tierhash_methods!();
+
+    #[inline]
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, value);
+    }
+}
+
 impl<K: Key> Map<K> for Table<K, u64, RandomState> {
     tierhash_methods!();
 
-    #[inline(always)]
+    #[inline]
     fn insert(&self, key: K, value: u64) {
         assert!(self.insert(key, value).is_ok(), "the table refused a key");
     }
@@ -94,7 +101,7 @@ impl<K: Key> Map<K> for Table<K, u64, RandomState> {
 impl<K: Key> Map<K> for Cache<K, u64, RandomState> {
     tierhash_methods!();
 
-    #[inline(always)]
+    #[inline]
     fn insert(&self, key: K, value: u64) {
         self.insert(key, value);
     }
@@ -107,12 +114,12 @@ pub trait Stored: Send + Sync {
 }
 
 impl Stored for u64 {
-    #[inline(always)]
+    #[inline]
     fn new(value: u64) -> Self {
         value
     }
 
-    #[inline(always)]
+    #[inline]
     fn live_value(&self) -> Option<u64> {
         Some(*self)
     }
@@ -120,64 +127,64 @@ impl Stored for u64 {
 
 /// The usual home-made TTL: a deadline beside the value, checked on every hit.
 impl Stored for (u64, Instant) {
-    #[inline(always)]
+    #[inline]
     fn new(value: u64) -> Self {
         (value, Instant::now() + TTL)
     }
 
-    #[inline(always)]
+    #[inline]
     fn live_value(&self) -> Option<u64> {
         (Instant::now() < self.1).then_some(self.0)
     }
 }
 
 impl<K: Key, V: Stored> Map<K> for DashMap<K, V, RandomState> {
-    #[inline(always)]
+    #[inline]
     fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
         let guard = self.get(key)?;
         guard.live_value().map(reader)
     }
 
-    #[inline(always)]
+    #[inline]
     fn insert(&self, key: K, value: u64) {
         self.insert(key, V::new(value));
     }
 
-    #[inline(always)]
+    #[inline]
     fn remove(&self, key: &K) {
         self.remove(key);
     }
 }
 
 impl<K: Key> Map<K> for scc::HashMap<K, u64, RandomState> {
-    #[inline(always)]
+    #[inline]
     fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
         self.read_sync(key, |_, value| reader(*value))
     }
 
-    #[inline(always)]
+    #[inline]
     fn insert(&self, key: K, value: u64) {
         self.upsert_sync(key, value);
     }
 
-    #[inline(always)]
+    #[inline]
     fn remove(&self, key: &K) {
         self.remove_sync(key);
     }
 }
 
 impl<K: Key> Map<K> for papaya::HashMap<K, u64, RandomState> {
-    #[inline(always)]
+    #[inline]
     fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
         self.pin().get(key).map(|value| reader(*value))
     }
 
-    #[inline(always)]
+    #[inline]
     fn insert(&self, key: K, value: u64) {
         self.pin().insert(key, value);
     }
 
-    #[inline(always)]
+    #[inline]
     fn remove(&self, key: &K) {
         self.pin().remove(key);
     }
@@ -188,17 +195,17 @@ impl<K: Key> Map<K> for papaya::HashMap<K, u64, RandomState> {
 /// The methods of a cache whose `get` returns a clone, given its name for removal.
 macro_rules! cloning_cache_methods {
     ($remove:ident) => {
-        #[inline(always)]
+        #[inline]
         fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
             self.get(key).map(reader)
         }
 
-        #[inline(always)]
+        #[inline]
         fn insert(&self, key: K, value: u64) {
             self.insert(key, value);
         }
 
-        #[inline(always)]
+        #[inline]
         fn remove(&self, key: &K) {
             self.$remove(key);
         }
@@ -218,7 +225,7 @@ impl<K: Key> Map<K> for moka::sync::Cache<K, u64, RandomState> {
 }
 
 impl<K: Key> Map<K> for hashbrown::HashMap<K, u64, RandomState> {
-    #[inline(always)]
+    #[inline]
     fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
         self.get(key).map(|value| reader(*value))
     }

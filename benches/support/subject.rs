@@ -1,5 +1,8 @@
 //! The loops that drive a map. Each is compiled once for every map, so that choosing a contender
 //! at run time costs one virtual call a script and none an operation.
+//!
+//! Each operation is a function of its own, as it is in a program's request handler. Inlined into
+//! one large loop, a map's rate would depend on what else the compiler had put there.
 
 use std::ops::Range;
 use std::sync::Barrier;
@@ -39,17 +42,17 @@ impl<K: Key, M: Map<K>> Subject<K> for M {
         match &script.calls {
             Calls::Get => {
                 for key in keys {
-                    self.read(key, &mut count);
+                    count(get(self, key));
                 }
             }
             Calls::GetMany => {
                 for batch in keys.chunks(BATCH) {
-                    self.read_many(batch, &mut count);
+                    count(get_many(self, batch));
                 }
             }
             Calls::Pinned => {
                 for batch in keys.chunks(BATCH) {
-                    self.read_pinned(batch, &mut count);
+                    count(get_pinned(self, batch));
                 }
             }
             Calls::GetOrInsert => {
@@ -59,15 +62,15 @@ impl<K: Key, M: Map<K>> Subject<K> for M {
             }
             Calls::Insert => {
                 for key in keys {
-                    self.insert(key.clone(), VALUE);
+                    insert(self, key);
                 }
             }
             Calls::Mixed(ops) => {
                 for (key, op) in keys.iter().zip(&ops[part]) {
                     match op {
-                        Op::Get => _ = self.read(key, &mut count),
-                        Op::Insert => self.insert(key.clone(), VALUE),
-                        Op::Remove => self.remove(key),
+                        Op::Get => count(get(self, key)),
+                        Op::Insert => insert(self, key),
+                        Op::Remove => remove(self, key),
                     }
                 }
             }
@@ -84,7 +87,7 @@ impl<K: Key, M: Map<K>> Subject<K> for M {
     }
 
     fn discard(&self, key: &K) {
-        self.remove(key);
+        remove(self, key);
     }
 
     fn finish_pending_work(&self) {
@@ -98,22 +101,52 @@ impl<K: Key, M: Map<K>> Subject<K> for M {
             // Each thread draws new ids from a range of its own, above those of the first fill.
             for id in (thread << 48..).take(turnovers * keys.len()) {
                 let key = &mut keys[rng.random_range(..keys.len())];
-                self.remove(key);
+                remove(self, key);
                 *key = K::from_id(id);
-                self.insert(key.clone(), VALUE);
+                insert(self, key);
             }
         });
         self.settle();
     }
 }
 
+/// Returns the value that was found, or 0.
+#[inline(never)]
+fn get<K>(map: &impl Map<K>, key: &K) -> u64 {
+    map.read(key, |value| value).unwrap_or(0)
+}
+
+#[inline(never)]
+fn get_many<K>(map: &impl Map<K>, keys: &[K]) -> u64 {
+    let mut sum = 0;
+    map.read_many(keys, |value| sum += value);
+    sum
+}
+
+#[inline(never)]
+fn get_pinned<K>(map: &impl Map<K>, keys: &[K]) -> u64 {
+    let mut sum = 0;
+    map.read_pinned(keys, |value| sum += value);
+    sum
+}
+
+#[inline(never)]
+pub fn insert<K: Key>(map: &impl Map<K>, key: &K) {
+    map.insert(key.clone(), VALUE);
+}
+
+#[inline(never)]
+fn remove<K>(map: &impl Map<K>, key: &K) {
+    map.remove(key);
+}
+
 /// Returns the value that was found, or 0 after inserting the key.
-#[inline]
 fn get_or_insert<K: Key>(map: &impl Map<K>, key: &K) -> u64 {
-    map.read(key, |value| value).unwrap_or_else(|| {
-        map.insert(key.clone(), VALUE);
-        0
-    })
+    let found = get(map, key);
+    if found == 0 {
+        insert(map, key);
+    }
+    found
 }
 
 /// Runs `work` on one thread for each input. The time runs from the first thread's release by a
