@@ -173,7 +173,6 @@ impl Drop for Tracker {
     }
 }
 
-/// A key that is not `Clone`.
 pub struct Key {
     name: char,
     tracker: Tracker,
@@ -188,6 +187,12 @@ impl Key {
     pub(crate) fn name(&self) -> char {
         self.tracker.touch();
         self.name
+    }
+}
+
+impl Clone for Key {
+    fn clone(&self) -> Self {
+        Self::new(self.name())
     }
 }
 

@@ -124,6 +124,74 @@ fn a_load_that_is_cancelled_hands_over() {
     );
 }
 
+/// The error is the number of the load that failed.
+fn fetch(cache: &Subject, loader: impl FnOnce() -> Result<u32, u32>) -> Result<u32, u32> {
+    let fetched = cache
+        .cache()
+        .fetch(&Key::new('a'), || loader().map(Value::new));
+    fetched.map(|value| value.number()).map_err(|error| *error)
+}
+
+#[test]
+fn a_fetch_shares_a_failure_or_comes_after_it() {
+    let first_fails = |load| if load == 1 { Err(load) } else { Ok(load) };
+    check(
+        "the first fetch fails",
+        3,
+        move |cache, loads, _| fetch(cache, || first_fails(loads.add(1))),
+        [
+            ([Err(1), Err(1)], None),
+            ([Err(1), Ok(2)], Some(2)),
+            ([Ok(2), Err(1)], Some(2)),
+        ],
+    );
+}
+
+/// Polls a call that never loads, once.
+fn start(cache: &Subject) -> impl Sized {
+    let never = std::future::pending::<Result<Value, ()>>();
+    let mut call = Box::pin(cache.cache().get_or_load_async(Key::new('a'), never));
+    let _ = call.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+    call
+}
+
+/// Only one waiter is woken, and it may be one that is cancelled instead.
+#[test]
+fn a_cancelled_waiter_passes_the_lead_on() {
+    check(
+        "a cancelled leader and waiter",
+        2,
+        |cache, loads, role| match role {
+            0 => {
+                drop((start(cache), start(cache)));
+                None
+            }
+            _ => fetch(cache, || Ok(loads.add(1))).ok(),
+        },
+        [([None, Some(1)], Some(1))],
+    );
+}
+
+#[test]
+fn batches_in_opposite_orders_load_each_key_once() {
+    let batch = |cache: &Subject, loads: &Source, role: usize| {
+        let keys = [['a', 'b'], ['b', 'a']][role].map(Key::new);
+        let select = |missing: Vec<Key>| {
+            loads.add(missing.len() as u32);
+            Ok::<_, ()>(missing.into_iter().map(|key| (key, Value::new(7))))
+        };
+        let values = cache.cache().fetch_many(&keys, select).unwrap();
+        assert!(loads.add(0) <= 2, "a key was loaded twice");
+        Vec::from_iter(values.iter().flatten().map(Value::number))
+    };
+    check(
+        "two batches",
+        1,
+        batch,
+        [([vec![7; 2], vec![7; 2]], Some(7))],
+    );
+}
+
 // In the rest, a writer changes the source from 0 to 1 and then tells the cache. From the instant
 // that returns, the cache never gives 0, even if the load's node was already published.
 
@@ -194,4 +262,35 @@ fn a_caller_does_not_join_a_load_that_it_has_overtaken() {
     };
     let expected = [STALE, FRESH].map(|loaded| ([loaded, FRESH], FRESH));
     check("remove, then load", 2, load_or_write(write), expected);
+}
+
+#[test]
+fn a_fetch_loads_beside_a_load_that_it_has_overtaken() {
+    let write = |cache: &Subject| {
+        cache.apply(Remove('a'));
+        fetch(cache, || Ok(1)).ok()
+    };
+    let expected = [STALE, FRESH].map(|loaded| ([loaded, FRESH], FRESH));
+    check("remove, then fetch", 2, load_or_write(write), expected);
+}
+
+/// The load of 'a' spans the race, in which loads of other keys make its watch move.
+#[test]
+fn a_mark_survives_a_resize_of_the_watches() {
+    let run = |first| {
+        let cache = Subject::new(Setup::cache(2, Eviction::Lru).distinct_hashes());
+        let loaded = load(&cache, 'a', || {
+            race(&cache, 2, first, |cache, role| match role {
+                // Enough for one of them to share the shard of 'a'.
+                0 => ('b'..='m').for_each(|key| assert_eq!(load(cache, key, || None), None)),
+                _ => _ = cache.apply(Remove('a')),
+            });
+            STALE
+        });
+        (loaded, cache.finish('a'))
+    };
+    for first in 0..2 {
+        let outcomes = explore("remove during a resize", 2, move || run(first));
+        assert_eq!(outcomes, BTreeSet::from([(STALE, None)]));
+    }
 }

@@ -1,14 +1,29 @@
-//! The read-through methods of [`Cache`].
+//! The loading calls of [`Cache`] that own their key and keep their error.
 
 use std::hash::{BuildHasher, Hash};
 
 use super::Cache;
 use crate::expiry::Ttl;
-use crate::load::{block_on, load};
+use crate::load::{Loading, block_on};
 use crate::unwind::discarding;
 
+impl<K, V, S> Cache<K, V, S> {
+    #[inline]
+    pub(super) fn loading(&self) -> Loading<'_, K, V, S> {
+        Loading {
+            core: &self.core,
+            loads: &self.loads,
+        }
+    }
+}
+
+/// # Loading with an owned key
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// [`get_cloned`](Self::get_cloned), and on a miss, loads the value and stores it.
+    ///
+    /// Prefer [`fetch`](Self::fetch), unless the key cannot be cloned or the error cannot be shared:
+    /// when the source is down, the callers of this try it one after another. It takes no notice of
+    /// [`refresh_after`](crate::CacheBuilder::refresh_after).
     ///
     /// - One load runs for each key at a time. Other callers, blocking or async, wait for it and
     ///   share its value. Other keys are not held up, and no pin is held meanwhile.
@@ -67,7 +82,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<V, E> {
         match self.get_cloned(&key) {
             Some(value) => Ok(discarding((key, loader), value)),
-            None => block_on(self.load(key, async { loader() })),
+            None => {
+                let loader = async { loader().map(|(value, ttl)| (value, ttl.into())) };
+                block_on(self.loading().get_or_load(key, loader))
+            }
         }
     }
 
@@ -94,8 +112,13 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         loader: impl Future<Output = Result<V, E>>,
     ) -> Result<V, E> {
-        self.get_or_load_with_ttl_async(key, async { Ok((loader.await?, Ttl::Default)) })
-            .await
+        match self.get_cloned(&key) {
+            Some(value) => Ok(discarding((key, loader), value)),
+            None => {
+                let loader = boxed(loader, |loaded| Ok((loaded?, Ttl::Default)));
+                Box::pin(self.loading().get_or_load(key, loader)).await
+            }
+        }
     }
 
     /// [`get_or_load_async`](Self::get_or_load_async), with a loader that also chooses the lifetime.
@@ -110,17 +133,22 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<V, E> {
         match self.get_cloned(&key) {
             Some(value) => Ok(discarding((key, loader), value)),
-            // Boxed, so that a hit does not pay for moving the state of a load about.
-            None => Box::pin(self.load(key, loader)).await,
+            None => {
+                let loader = boxed(loader, |loaded| {
+                    loaded.map(|(value, ttl)| (value, ttl.into()))
+                });
+                Box::pin(self.loading().get_or_load(key, loader)).await
+            }
         }
     }
+}
 
-    async fn load<T: Into<Ttl>, E>(
-        &self,
-        key: K,
-        loader: impl Future<Output = Result<(V, T), E>>,
-    ) -> Result<V, E> {
-        let loader = async { loader.await.map(|(value, ttl)| (value, ttl.into())) };
-        load(&self.core, &self.loads, key, loader).await
-    }
+/// Boxes a loader and converts its output. Each `async` layer that it passed through by value would
+/// keep room for another copy. The rest of a miss is boxed too, so that a hit's future is small.
+pub(super) fn boxed<T, U>(
+    loader: impl Future<Output = T>,
+    convert: fn(T) -> U,
+) -> impl Future<Output = U> {
+    let loader = Box::pin(loader);
+    async move { convert(loader.await) }
 }

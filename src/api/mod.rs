@@ -5,6 +5,7 @@ mod cache;
 #[cfg(doctest)]
 mod compile_fail;
 mod entry_ref;
+mod fetching;
 mod iter;
 mod loading;
 mod map;

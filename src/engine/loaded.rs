@@ -8,7 +8,7 @@ use super::counters::{Total, add_to};
 use super::write::{Postponed, Rule};
 use super::{Bound, CacheCore, Core, Entry, Guard};
 use crate::expiry::{Life, Ttl};
-use crate::raw::KeyHash;
+use crate::raw::{Exit, KeyHash};
 use crate::sync::Raised;
 use crate::watch::Watches;
 
@@ -51,7 +51,7 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         if self
             .bound
             .evicting()
-            .is_some_and(|it| it.watches.overtake(hash))
+            .is_some_and(|it| it.watches.overtake(hash, guard))
         {
             guard.abort_adds(hash);
         }
@@ -59,16 +59,22 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
 
     pub(super) fn overtake_all_loads(&self) {
         if let Some(evicting) = self.bound.evicting() {
-            self.pinned(|guard| evicting.watches.overtake_all(|hash| guard.abort_adds(hash)));
+            self.pinned(|guard| {
+                evicting
+                    .watches
+                    .overtake_all(guard, |hash| guard.abort_adds(hash))
+            });
         }
     }
 }
 
-impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
+impl<K, V, S> CacheCore<K, V, S> {
     pub(crate) fn watches(&self) -> &Watches {
         &self.bound.watches
     }
+}
 
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
     /// A counted get. Also says whether the entry is due for a refresh.
     #[inline]
     pub(crate) fn get_for_load<Q: Equivalent<K> + ?Sized>(
@@ -80,22 +86,19 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
             if self.expiry.fields() == 0 {
                 return Some((self.get(guard, hash, key)?.value().clone(), false));
             }
-            Some(self.answer(self.get_judged(guard, hash, key, self.hooks.on_get.as_deref())?))
+            let entry = self.get_judged(guard, hash, key, self.hooks.on_get.as_deref())?;
+            let is_due = self.expiry.is_due_for_refresh(entry);
+            Some((entry.value().clone(), is_due))
         })
     }
 
-    /// The same, but not a use.
+    /// Not a use, and not counted.
     pub(crate) fn peek_for_load<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<(V, bool)> {
-        self.pinned(|guard| Some(self.answer(self.find(guard, hash, key)?)))
-    }
-
-    fn answer(&self, entry: Entry<'_, K, V>) -> (V, bool) {
-        let is_due = self.expiry.is_due_for_refresh(entry);
-        (entry.value().clone(), is_due)
+    ) -> Option<V> {
+        self.pinned(|guard| Some(self.find(guard, hash, key)?.value().clone()))
     }
 
     /// Whether the key has an entry that needs no load. Runs no callback, and so leaves an expired
@@ -138,6 +141,15 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
             }
         }
         self.sweep_if_due(guard);
+    }
+
+    /// Removes an entry that was due for a refresh, which has found that the source no longer has it.
+    pub(crate) fn remove_if_due<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) {
+        let guard = &self.pin();
+        while let Some(entry) = self.find_to_write(guard, hash, key)
+            && self.expiry.is_due_for_refresh(entry)
+            && self.try_end(entry, Exit::Removed, Some(hash)).is_none()
+        {}
     }
 
     pub(crate) fn count_load(&self, has_failed: bool) {

@@ -160,6 +160,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if verdict == Verdict::Keep || (verdict == Verdict::Refresh && !expiry.resets()) {
             return;
         }
+        // Only a refresh loads a key that has an entry.
+        if verdict == Verdict::Remove && expiry.is_due_for_refresh(seen) {
+            self.overtake_load(seen.guard(), self.hash(seen.key()));
+        }
         let _ = self.while_same(seen, |entry| match verdict {
             Verdict::SetTtl(ttl) => expiry.try_reschedule(entry, self.deadline_for(entry, ttl)),
             Verdict::Remove => self.try_end(entry, Exit::Removed, None),

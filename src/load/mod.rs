@@ -1,98 +1,45 @@
 //! De-duplicated loading: the one place where a thread may wait for another.
 //!
-//! Callers that miss meet in a [`flight`], under locks that no other operation takes. Writes stay
-//! lock-free: they tell a load that it is out of date through a [`watch`].
+//! Callers that miss one key meet in a [`call`], which they find in the [`registry`]. One is its
+//! [`leader`] and runs its loader; each of the others is a [`waiter`]. These locks are taken by no
+//! other operation: a write tells a load that it is out of date through [`crate::watch`].
+//!
+//! Everything that waits is a future, which blocking callers run with [`block_on`]. No guard is held
+//! across an `await`.
 
-mod flight;
+mod batch;
+mod call;
+mod leader;
 mod park;
+mod registry;
+mod single;
+mod spawn;
+mod waiter;
 
-use std::cell::RefCell;
-use std::future::poll_fn;
-use std::hash::{BuildHasher, Hash};
-use std::pin::pin;
-use std::sync::Arc;
+use std::sync::PoisonError;
 
-use flight::{Boarding, Flights, Pilot};
 pub(crate) use park::block_on;
+pub(crate) use registry::Loads;
+pub(crate) use spawn::Owner;
 
-use crate::engine::{CacheCore, Load};
-use crate::expiry::Ttl;
-use crate::raw::{KeyHash, OnceBox};
-use crate::sync::TINY;
-use crate::unwind::discarding;
+use crate::engine::CacheCore;
+use crate::sync::blocking::{Mutex, MutexGuard};
 
-/// A power of two, and at least four: a watch keeps its flags in the bits that choose the shard.
-const SHARDS: usize = if TINY { 4 } else { 32 };
+/// The two parts of a cache, which loading uses together.
+pub(crate) struct Loading<'a, K, V, S> {
+    pub(crate) core: &'a CacheCore<K, V, S>,
+    pub(crate) loads: &'a Loads<K, V>,
+}
 
-/// A cache's loads in progress.
-pub(crate) struct Loads<K, V>(OnceBox<[Flights<K, V>; SHARDS]>);
-
-impl<K, V> Default for Loads<K, V> {
-    fn default() -> Self {
-        Self(OnceBox::new())
+impl<K, V, S> Clone for Loading<'_, K, V, S> {
+    fn clone(&self) -> Self {
+        *self
     }
 }
 
-#[inline]
-fn shard(hash: KeyHash) -> usize {
-    hash.bits() as usize % SHARDS
-}
+impl<K, V, S> Copy for Loading<'_, K, V, S> {}
 
-impl<K, V> Load for RefCell<Option<Pilot<'_, K, V>>> {
-    fn is_overtaken(&self) -> bool {
-        self.borrow().as_ref().is_none_or(Pilot::is_overtaken)
-    }
-
-    fn finish(&self) {
-        self.take();
-    }
-}
-
-/// The value for a key that has just missed: from `loader`, or from another caller's.
-///
-/// No pin is held across an `await`.
-pub(crate) async fn load<K, V, S, E>(
-    core: &CacheCore<K, V, S>,
-    loads: &Loads<K, V>,
-    key: K,
-    loader: impl Future<Output = Result<(V, Ttl), E>>,
-) -> Result<V, E>
-where
-    K: Hash + Eq,
-    V: Clone,
-    S: BuildHasher,
-{
-    let (hash, key) = (core.hash(&key), Arc::new(key));
-    let (watches, flights) = (
-        core.watches(),
-        &loads.0.get_or_init(Default::default)[shard(hash)],
-    );
-    let cached = |key: &K| Some(core.peek_for_load(hash, key)?.0);
-    let pilot = loop {
-        match flights.board(hash, &key, watches) {
-            // An earlier flight may have stored the key, and ended, since the miss. It is read
-            // only after this flight has ended, because an expiry's callback might wait for that.
-            Boarding::Pilot(pilot) => {
-                if !core.holds_fresh(hash, &*key) {
-                    break pilot;
-                }
-            }
-            Boarding::Passenger(passenger) => {
-                if let Some(value) = passenger.arrival().await {
-                    return Ok(discarding((key, loader), value));
-                }
-            }
-        }
-        if let Some(value) = cached(&key) {
-            return Ok(discarding((key, loader), value));
-        }
-    };
-
-    let mut loader = pin!(loader);
-    let (value, ttl) = poll_fn(|context| pilot.fly(|| loader.as_mut().poll(context))).await?;
-
-    let key = pilot.land(key, &value);
-    let stored = value.clone();
-    core.store_loaded(hash, key, stored, ttl, &RefCell::new(Some(pilot)));
-    Ok(value)
+/// A panic in `Eq` or `Clone` under a lock leaves what it guards intact.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -43,17 +43,17 @@ pub(crate) use {
 pub(crate) mod blocking {
     #[cfg(crossbeam_loom)]
     pub(crate) use loom::{
-        sync::{Mutex, MutexGuard},
+        sync::{Arc, Mutex, MutexGuard},
         thread,
     };
     #[cfg(tierhash_checks)]
     pub(crate) use shuttle::{
-        sync::{Mutex, MutexGuard},
+        sync::{Arc, Mutex, MutexGuard},
         thread,
     };
     #[cfg(not(any(crossbeam_loom, tierhash_checks)))]
     pub(crate) use std::{
-        sync::{Mutex, MutexGuard},
+        sync::{Arc, Mutex, MutexGuard},
         thread,
     };
 }

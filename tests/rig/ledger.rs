@@ -80,7 +80,6 @@ impl Equivalent<Key> for Id {
     }
 }
 
-/// Not `Clone`.
 #[derive(Debug)]
 pub struct Key(Box<Id>, Token);
 
@@ -91,6 +90,13 @@ impl Key {
 
     pub fn id(&self) -> u64 {
         self.0.0
+    }
+}
+
+impl Clone for Key {
+    fn clone(&self) -> Self {
+        visit(Site::Clone);
+        Self::new(self.id(), &self.1.ledger)
     }
 }
 

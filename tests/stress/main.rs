@@ -3,6 +3,7 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod fetching;
 mod forgetting;
 mod interruptions;
 mod loading;

@@ -1,0 +1,9 @@
+//! The fetch family in front of a source that is slow or down, on futures that are polled by hand.
+
+mod batches;
+mod failures;
+mod harness;
+mod overtaking;
+mod refresh;
+mod spawned;
+mod types;

@@ -1,0 +1,219 @@
+//! The fetch family on racing threads and tasks.
+
+use std::hash::{Hash, Hasher};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::SliceRandom;
+use tierhash::Cache;
+
+use crate::rig::trap::{self, Site};
+use crate::rig::{Key, Kind, Map, PATIENCE, Setup, race, rng, wait_until};
+
+fn poll_once<T>(call: impl Future<Output = T>) -> Poll<T> {
+    pin!(call).poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// A key is compared once with the call's as it joins, so the comparisons count the waiters.
+#[test]
+fn fifty_blocked_threads_share_one_failure() {
+    static COMPARISONS: AtomicU64 = AtomicU64::new(0);
+    #[derive(Clone, Eq)]
+    struct Counted;
+    impl Hash for Counted {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+    impl PartialEq for Counted {
+        fn eq(&self, _: &Self) -> bool {
+            COMPARISONS.fetch_add(1, SeqCst);
+            true
+        }
+    }
+    let cache = Cache::<Counted, u64>::new(10);
+    let errors = race(50, |thread| {
+        let failing = || {
+            wait_until(|| COMPARISONS.load(SeqCst) >= 49);
+            Err(thread)
+        };
+        *cache.fetch(&Counted, failing).unwrap_err()
+    });
+    assert_eq!(errors, [errors[0]; 50]);
+}
+
+#[test]
+fn overlapping_batches_load_each_key_once() {
+    const KEYS: u64 = 20;
+    const ROUNDS: u64 = 500;
+    let cache = Cache::new((KEYS * ROUNDS) as usize);
+    let loads = AtomicU64::new(0);
+    let select = |missing: Vec<u64>| {
+        loads.fetch_add(missing.len() as u64, SeqCst);
+        std::thread::yield_now();
+        Ok::<_, ()>(missing.into_iter().map(|key| (key, !key)))
+    };
+    race(4, |thread| {
+        let mut rng = rng(thread);
+        for round in 0..ROUNDS {
+            let mut keys = Vec::from_iter(round * KEYS..(round + 1) * KEYS);
+            keys.shuffle(&mut rng);
+            let values = cache.fetch_many(&keys, select).unwrap();
+            assert!(values.into_iter().eq(keys.iter().map(|key| Some(!key))));
+        }
+    });
+    assert_eq!(loads.into_inner(), KEYS * ROUNDS);
+}
+
+/// Each key has a version at the source. Once a removal has told the cache of one, no call may give
+/// an older, whatever befalls the loads.
+#[test]
+fn nothing_stale_is_served_by_a_flaky_source_under_invalidation() {
+    const KEYS: usize = 64;
+    for refresh_after in [Duration::MAX, Duration::ZERO] {
+        let cache = Cache::builder(KEYS / 2).refresh_after(refresh_after);
+        let cache = &cache.build().unwrap();
+        let [source, told] = &[(); 2].map(|()| [(); KEYS].map(|()| AtomicU64::new(0)));
+        race(4, |thread| {
+            let mut rng = rng(thread);
+            for _ in 0..3_000 {
+                // Often one hot key, and sometimes enough to resize the watches.
+                let count = [1, 1, 1, 3, KEYS][rng.random_range(0..5)];
+                let keys =
+                    Vec::from_iter((0..count).map(|_| rng.random_range(0..2 * count) % KEYS));
+                let (key, fate) = (keys[0], rng.random_range(0..8));
+                let oldest = Vec::from_iter(keys.iter().map(|&key| told[key].load(SeqCst)));
+                let flaky = |loaded| {
+                    std::thread::yield_now();
+                    match fate {
+                        0 => Err(()),
+                        1 => resume_unwind(Box::new(())),
+                        _ => Ok(loaded),
+                    }
+                };
+                let read = || {
+                    let version = source[key].load(SeqCst);
+                    flaky(Vec::new()).map(|_| version)
+                };
+                let select = |missing: Vec<usize>| {
+                    flaky(Vec::from_iter(
+                        missing.iter().map(|&key| (key, source[key].load(SeqCst))),
+                    ))
+                };
+                let call = rng.random_range(0..6);
+                let called = catch_unwind(AssertUnwindSafe(|| match call {
+                    0 => Vec::from_iter(cache.fetch(&key, read)),
+                    1 => Vec::from_iter(cache.get_or_load(key, read)),
+                    2 => (cache.fetch_many(&keys, select).into_iter().flatten())
+                        .map(Option::unwrap)
+                        .collect(),
+                    3 => {
+                        let hung = std::future::pending::<Result<_, ()>>();
+                        match poll_once(cache.fetch_async(&key, hung)) {
+                            Poll::Ready(result) => Vec::from_iter(result),
+                            Poll::Pending => Vec::new(),
+                        }
+                    }
+                    _ => {
+                        let version = source[key].fetch_add(1, SeqCst) + 1;
+                        cache.remove(&key);
+                        told[key].fetch_max(version, SeqCst);
+                        Vec::new()
+                    }
+                }));
+                match called {
+                    Ok(values) => assert!(values.iter().zip(&oldest).all(|(got, old)| got >= old)),
+                    Err(payload) => assert!(fate == 1 && payload.is::<()>()),
+                }
+            }
+        });
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 3)]
+async fn spawned_loads_run_once_while_their_callers_are_aborted() {
+    const KEYS: u64 = 500;
+    let cache = Arc::new(Cache::new(KEYS as usize));
+    let loads = Arc::new(AtomicU64::new(0));
+    let call = |key: u64| {
+        let (cache, loads) = (Arc::clone(&cache), Arc::clone(&loads));
+        let loader = async move {
+            loads.fetch_add(1, SeqCst);
+            tokio::task::yield_now().await;
+            Ok::<_, ()>(!key)
+        };
+        let spawn = |task| _ = tokio::spawn(task);
+        tokio::spawn(async move { cache.fetch_spawned(&key, loader, spawn).await })
+    };
+    for key in 0..KEYS {
+        let [first, second, third] = [key; 3].map(call);
+        tokio::task::yield_now().await;
+        first.abort();
+        second.abort();
+        let answer = tokio::time::timeout(PATIENCE, third).await;
+        assert_eq!(answer.unwrap().unwrap(), Ok(!key));
+    }
+    assert_eq!((loads.load(SeqCst), cache.len() as u64), (KEYS, KEYS));
+}
+
+/// Each call has a waiter for key 2, which its loader starts.
+#[test]
+fn a_panic_in_any_user_code_leaks_nothing_and_strands_no_waiter() {
+    type Call = fn(&Map, &[Key], &dyn Fn() -> u64);
+    let calls: [Call; 4] = [
+        |map, keys, wait| drop(map.cache().get_or_init(&keys[0], || map.value(wait()))),
+        |map, keys, wait| drop(map.cache().fetch(&keys[0], || Err(wait()))),
+        |map, keys, wait| drop(map.cache().fetch_many(keys, |_| Err::<[_; 0], _>(wait()))),
+        |map, keys, wait| {
+            let pairs = |number| [3, 2, 9, 2].map(|id| (map.key(id), map.value(number)));
+            let select = |missing: Vec<Key>| {
+                // Rust itself would leak the pairs if this panicked on the way out.
+                drop(missing);
+                Ok::<_, ()>(pairs(wait()))
+            };
+            drop(map.cache().fetch_many(keys, select));
+        },
+    ];
+    let mut panics = 0;
+    for (call, site) in calls
+        .into_iter()
+        .flat_map(|call| Site::ALL.map(|site| (call, site)))
+    {
+        for skipped in 0.. {
+            println!("{site:?} {skipped}");
+            let map = Setup::new(2).build(Kind::Lru);
+            map.fill(0..2);
+            let keys = [2, 3, 1, 4, 2].map(|id| map.key(id));
+            let waiter = Mutex::new(Box::pin(map.load_async(2, async { Ok(7) })));
+            // On another thread, which has no trap and is not inside the loader.
+            let wait = || {
+                let waits = race(1, |_| poll_once(&mut *waiter.lock().unwrap()).is_pending());
+                assert_eq!(waits, [true]);
+                7
+            };
+            trap::set(site, skipped, || resume_unwind(Box::new(())));
+            let result = catch_unwind(AssertUnwindSafe(|| call(&map, &keys, &wait)));
+            let sprung = trap::clear();
+            assert_eq!(
+                result.map_err(|payload| payload.is::<()>()).err(),
+                sprung.then_some(true)
+            );
+            assert_eq!(poll_once(waiter.into_inner().unwrap()), Poll::Ready(Ok(7)));
+            assert!(
+                [3, 4]
+                    .iter()
+                    .all(|&id| poll_once(map.load_async(id, async { Ok(7) })).is_ready())
+            );
+            drop(keys);
+            map.assert_healthy();
+            if !sprung {
+                break;
+            }
+            panics += 1;
+        }
+    }
+    assert!(panics > 50, "only {panics} panics");
+}
