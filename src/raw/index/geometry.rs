@@ -126,12 +126,13 @@ impl Geometry {
         [self.homes(), 2 * self.secondary_half, self.overflow][tier as usize]
     }
 
-    /// How many keys may spill from a segment that was built with so many spilled.
+    /// How many keys may spill from a segment that was built with so many spilled. It is always
+    /// more, or colliding keys would ask for one rebuild after another.
     pub(super) fn spill_limit(&self, spilled: u32) -> u32 {
         let usual = f64::from(self.homes()) * SPILL_LIMIT * (LANES as f64 / 12.0);
         (usual as u32)
             .max(LEAST_SPILL_LIMIT)
-            .max(spilled + spilled / 4)
+            .max(spilled + spilled / 4 + 1)
     }
 
     #[inline]
