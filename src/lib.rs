@@ -68,6 +68,9 @@ mod expiry;
 mod hasher;
 mod hooks;
 mod load;
+#[cfg(crossbeam_loom)]
+#[doc(hidden)]
+pub mod models;
 mod raw;
 mod stats;
 mod sync;

@@ -4,12 +4,15 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::io::Write;
 use std::sync::{Arc, Mutex, Once};
+use std::time::Instant;
 use std::{env, io, panic};
 
 use loom::thread::{self, JoinHandle};
+use tierhash::models::set_racing;
 
-use crate::ledger;
 use crate::subject::Subject;
+use crate::worker::Worker;
+use crate::{ledger, quarantine};
 
 const EXTRA_PREEMPTIONS: &str = "LOOM_EXTRA_PREEMPTIONS";
 /// In words. Loom's own stacks are too small to build a cache or print a backtrace on.
@@ -19,6 +22,8 @@ const MOST_STEPS: usize = 30_000;
 
 thread_local! {
     static EXPLORING: RefCell<String> = const { RefCell::new(String::new()) };
+    /// The threads of this run that have finished their race.
+    static IDLE: RefCell<Vec<Worker>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Every result that `run` can give with at most this many preemptions inside its [`race`].
@@ -28,6 +33,7 @@ pub fn explore<T: Ord + Send + 'static>(
     run: impl Fn() -> T + Send + Sync + 'static,
 ) -> BTreeSet<T> {
     report_panics_at_once();
+    let started = Instant::now();
     EXPLORING.set(name.to_owned());
 
     let mut builder = loom::model::Builder::new();
@@ -43,50 +49,91 @@ pub fn explore<T: Ord + Send + 'static>(
         let shared = Arc::clone(&for_runs);
         let director = spawn(move || {
             let result = ledger::balanced(&shared.0);
+            IDLE.take().into_iter().for_each(Worker::dismiss);
             let (runs, results) = &mut *shared.1.lock().unwrap();
             *runs += 1;
             results.insert(result);
         });
         director.join().unwrap();
+        quarantine::end();
     });
 
     EXPLORING.take();
     let (runs, results) = std::mem::take(&mut *shared.1.lock().unwrap());
-    println!("{runs:>7} runs, {:>2} outcomes: {name}", results.len());
+    let (outcomes, seconds) = (results.len(), started.elapsed().as_secs_f64());
+    println!("{runs:>7} runs, {seconds:>5.1} s, {outcomes:>2} outcomes: {name}");
     results
 }
 
 /// Runs `role` for `0..threads` at once, role `first` on this thread and ahead of the others.
 ///
-/// Unless the subject was set up cold, each thread has used it before the race begins.
+/// Unless the subject was set up cold, each thread has used it before the race begins. The threads
+/// then stay idle until the run has ended, since an exit has steps of its own.
 pub fn race<T: Send + 'static>(
     subject: &Arc<Subject>,
     threads: usize,
     first: usize,
     role: impl Fn(&Subject, usize) -> T + Clone + Send + 'static,
 ) -> Vec<T> {
-    let others: Vec<_> = (1..threads)
-        .map(|offset| {
-            let (subject, role, starter) = (Arc::clone(subject), role.clone(), thread::current());
-            let other = spawn(move || {
-                subject.warm_up();
-                starter.unpark();
-                thread::park();
-                role(&subject, (first + offset) % threads)
+    race_after(subject, threads, first, || (), role)
+}
+
+/// The same, with something to `prepare` once every thread is at the start.
+pub(crate) fn race_after<T: Send + 'static>(
+    subject: &Arc<Subject>,
+    threads: usize,
+    first: usize,
+    prepare: impl FnOnce(),
+    role: impl Fn(&Subject, usize) -> T + Clone + Send + 'static,
+) -> Vec<T> {
+    let start = |offset| {
+        let (subject, role) = (Arc::clone(subject), role.clone());
+        let result = Arc::new(Mutex::new(None));
+        let shared = Arc::clone(&result);
+        let worker = Worker::start(move |gate| {
+            subject.take_part(|| {
+                gate.stop();
+                let result = role(&subject, (first + offset) % threads);
+                *shared.lock().unwrap() = Some(result);
+                gate.stop();
             });
-            thread::park();
-            other
+        });
+        (worker, result)
+    };
+    let (workers, others): (Vec<_>, Vec<_>) = (1..threads).map(start).unzip();
+
+    let own = subject.take_part(|| {
+        prepare();
+        subject.note_changes(|| {
+            workers.iter().for_each(Worker::resume);
+            window(|| {
+                let own = role(subject, first);
+                workers.iter().for_each(Worker::wait);
+                own
+            })
         })
-        .collect();
-    others.iter().for_each(|other| other.thread().unpark());
+    });
+    for worker in workers {
+        worker.resume();
+        worker.wait();
+        IDLE.with_borrow_mut(|idle| idle.push(worker));
+    }
 
-    loom::explore();
-    let mut results = vec![ledger::racing(|| role(subject, first))];
-    ledger::racing(|| results.extend(others.into_iter().map(|other| other.join().unwrap())));
-    loom::stop_exploring();
-
+    let take = |result: Arc<Mutex<Option<T>>>| result.lock().unwrap().take().unwrap();
+    let mut results = Vec::from_iter([own].into_iter().chain(others.into_iter().map(take)));
     results.rotate_right(first);
     results
+}
+
+/// Explores the schedules of `race`, and of whatever other threads do meanwhile.
+fn window<T>(race: impl FnOnce() -> T) -> T {
+    quarantine::begin();
+    set_racing(true);
+    loom::explore();
+    let result = ledger::racing(race);
+    loom::stop_exploring();
+    set_racing(false);
+    result
 }
 
 /// Starts a thread of the model.

@@ -26,6 +26,28 @@ pub enum Sight {
     AddAborted,
     /// The race ended with entries in all three tiers.
     AllTiers,
+    /// A segment was replaced, in any way.
+    Rebuilt,
+    /// There were more segments after the race than before.
+    Split,
+    /// There were fewer.
+    Merged,
+    /// The race ended with entries in more than one segment.
+    KeysApart,
+    /// The directory was longer after the race than before.
+    Doubled,
+    /// It was shorter.
+    Halved,
+    /// A segment from before the race was freed during it.
+    SegmentReclaimed,
+    /// The pool had fewer nodes after the race than before.
+    SlabTrimmed,
+    /// The record of a thread that had left was taken over during the race.
+    RecordPruned,
+    /// Two threads hashed one stored key during the race, as when both copy its segment.
+    CopiedByTwo,
+    /// One thread hashed a stored key twice, as when its first copy was spoilt.
+    CopiedTwice,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,22 +57,24 @@ enum Stage {
     Exited,
 }
 
-struct Record {
+struct Account {
     alive: Cell<bool>,
     /// A cell too, so that loom checks that `on_add` happens before the exit callback.
     stage: Cell<Stage>,
     /// `None` once a second thread has touched it.
     sole_user: Option<ThreadId>,
     reclaimed: Sight,
+    /// The threads that have hashed it during the race. `None` if it was made during the race.
+    hashers: Option<Vec<ThreadId>>,
 }
 
-/// One run's records. Loom runs all of a model's threads on one real thread.
+/// One run's accounts. Loom runs all of a model's threads on one real thread.
 #[derive(Default)]
 struct Ledger {
-    records: Vec<Record>,
+    accounts: Vec<Account>,
     exits: Vec<(char, u32, Exit)>,
     /// The value that was last read at each address.
-    tenants: BTreeMap<usize, usize>,
+    last_read: BTreeMap<usize, usize>,
     racing: bool,
     /// The thread on which `Hash` panics.
     cannot_hash: Option<ThreadId>,
@@ -66,7 +90,7 @@ pub(crate) fn balanced<T>(run: impl FnOnce() -> T) -> T {
     LEDGER.take();
     let result = run();
     assert_eq!(alive(), 0, "keys or values outlived their table");
-    let unreported = count(|record| record.stage.get() == Stage::Announced);
+    let unreported = count(|account| account.stage.get() == Stage::Announced);
     assert_eq!(unreported, 0, "an entry got `on_add` and no exit callback");
     result
 }
@@ -91,13 +115,13 @@ pub fn unable_to_hash(call: impl FnOnce()) -> bool {
 
 struct CannotHash;
 
-fn count(counts: impl Fn(&Record) -> bool) -> usize {
-    LEDGER.with_borrow(|ledger| ledger.records.iter().filter(|&it| counts(it)).count())
+fn count(counts: impl Fn(&Account) -> bool) -> usize {
+    LEDGER.with_borrow(|ledger| ledger.accounts.iter().filter(|&it| counts(it)).count())
 }
 
 /// How many keys and values have not been dropped.
 pub(crate) fn alive() -> usize {
-    count(|record| record.alive.get())
+    count(|account| account.alive.get())
 }
 
 /// The exit callbacks so far, sorted.
@@ -137,21 +161,38 @@ struct Tracker(usize);
 impl Tracker {
     fn new(reclaimed: Sight) -> Self {
         LEDGER.with_borrow_mut(|ledger| {
-            ledger.records.push(Record {
+            ledger.accounts.push(Account {
                 alive: Cell::new(true),
                 stage: Cell::new(Stage::Made),
                 sole_user: Some(thread::current().id()),
                 reclaimed,
+                hashers: (!ledger.racing).then(Vec::new),
             });
-            Self(ledger.records.len() - 1)
+            Self(ledger.accounts.len() - 1)
         })
+    }
+
+    fn count_hash(&self) {
+        LEDGER.with_borrow_mut(|ledger| {
+            let (hashers, id) = (&mut ledger.accounts[self.0].hashers, thread::current().id());
+            if let Some(hashers) = hashers.as_mut().filter(|_| ledger.racing) {
+                let sight = |&earlier| match earlier == id {
+                    true => Sight::CopiedTwice,
+                    false => Sight::CopiedByTwo,
+                };
+                ledger.sights.extend(hashers.iter().map(sight));
+                hashers.push(id);
+            }
+        });
     }
 
     fn touch(&self) {
         LEDGER.with_borrow_mut(|ledger| {
-            let record = &mut ledger.records[self.0];
-            assert!(record.alive.get(), "a dropped key or value was used");
-            record.sole_user.take_if(|id| *id != thread::current().id());
+            let account = &mut ledger.accounts[self.0];
+            assert!(account.alive.get(), "a dropped key or value was used");
+            account
+                .sole_user
+                .take_if(|id| *id != thread::current().id());
         });
     }
 }
@@ -164,10 +205,10 @@ impl Drop for Tracker {
         }
         self.touch();
         LEDGER.with_borrow_mut(|ledger| {
-            let record = &ledger.records[self.0];
-            record.alive.set(false);
-            if ledger.racing && record.sole_user.is_none() {
-                ledger.sights.insert(record.reclaimed);
+            let account = &ledger.accounts[self.0];
+            account.alive.set(false);
+            if ledger.racing && account.sole_user.is_none() {
+                ledger.sights.insert(account.reclaimed);
             }
         });
     }
@@ -209,6 +250,7 @@ impl Hash for Key {
         if LEDGER.with_borrow(|ledger| ledger.cannot_hash) == Some(thread::current().id()) {
             resume_unwind(Box::new(CannotHash));
         }
+        self.tracker.count_hash();
         self.name().hash(state);
     }
 }
@@ -232,7 +274,7 @@ impl Value {
     /// The number of a value that lies in a node.
     pub(crate) fn stored(&self) -> u32 {
         let (address, id) = (std::ptr::from_ref(self).addr(), self.tracker.0);
-        let before = LEDGER.with_borrow_mut(|ledger| ledger.tenants.insert(address, id));
+        let before = LEDGER.with_borrow_mut(|ledger| ledger.last_read.insert(address, id));
         if before.is_some_and(|before| before != id) {
             note(Sight::NodeReused);
         }
@@ -240,7 +282,7 @@ impl Value {
     }
 
     fn advance(&self, from: Stage, to: Stage) {
-        let stage = LEDGER.with_borrow(|ledger| ledger.records[self.tracker.0].stage.replace(to));
+        let stage = LEDGER.with_borrow(|ledger| ledger.accounts[self.tracker.0].stage.replace(to));
         assert_eq!(stage, from, "a callback came twice or out of order");
     }
 }

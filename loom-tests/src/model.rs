@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::explore::{explore, race};
+use crate::explore::{explore, race_after, spawn};
 use crate::ledger::{self, Sight};
 use crate::op::{Op, Outcome};
 use crate::setup::Setup;
@@ -15,6 +15,7 @@ use crate::subject::Subject;
 pub struct Model {
     setup: Setup,
     given: Vec<Op>,
+    departed: Vec<Op>,
     threads: Vec<Vec<Op>>,
     sights: BTreeSet<Sight>,
     symmetric: bool,
@@ -26,10 +27,17 @@ impl Model {
         Self {
             setup,
             given: given.to_vec(),
+            departed: Vec::new(),
             threads: Vec::new(),
             sights: BTreeSet::new(),
             symmetric: false,
         }
+    }
+
+    /// Has one more thread run `ops` and exit just before the race, which finds its record there.
+    pub fn departed(mut self, ops: &[Op]) -> Self {
+        self.departed = ops.to_vec();
+        self
     }
 
     pub fn thread(mut self, ops: &[Op]) -> Self {
@@ -51,7 +59,8 @@ impl Model {
 
     /// Explores every schedule with at most this many preemptions, with each thread starting first.
     pub fn check(self, preemptions: usize) {
-        let spec = Spec::new(self.setup, &self.given, &self.threads);
+        let given = [&self.given[..], &self.departed].concat();
+        let spec = Spec::new(self.setup, &given, &self.threads);
         let legal = spec.legal_outcomes();
         let (mut outcomes, mut sights) = (BTreeSet::new(), BTreeSet::new());
         let starters = if self.symmetric {
@@ -81,10 +90,24 @@ impl Model {
         for &op in &self.given {
             subject.apply(op);
         }
+        let depart = || {
+            if !self.departed.is_empty() {
+                let (subject, ops) = (Arc::clone(&subject), self.departed.clone());
+                let life =
+                    move || (ops.iter().chain([&Op::Leave])).for_each(|&op| _ = subject.apply(op));
+                spawn(life).join().unwrap();
+            }
+        };
         let model = Arc::clone(self);
-        let replies = race(&subject, self.threads.len(), first, move |subject, role| {
-            Vec::from_iter(model.threads[role].iter().map(|&op| subject.apply(op)))
-        });
+        let replies = race_after(
+            &subject,
+            self.threads.len(),
+            first,
+            depart,
+            move |subject, role| {
+                Vec::from_iter(model.threads[role].iter().map(|&op| subject.apply(op)))
+            },
+        );
         let outcome = Outcome {
             replies,
             entries: subject.settle(),

@@ -20,6 +20,9 @@ pub enum Op {
     Update(char, u32),
     /// The same, starting from zero if the key is absent.
     Upsert(char, u32),
+    /// Removes the entry if its value is 1. Otherwise it is `Upsert` with a long life. Either way
+    /// it gives the earlier value.
+    Compute(char, u32),
     Remove(char),
     /// Removes the entry only if it has this value.
     RemoveIf(char, u32),
@@ -27,13 +30,23 @@ pub enum Op {
     Peek(char),
     /// Looks for the key by iterating, and insists that it is met at most once.
     Scan(char),
+    /// Counts the keys by iterating, and insists that none is met twice. All must stay meanwhile.
+    Walk,
     SetLife(char, Life),
     /// Advances the clock.
     Tick,
     Purge,
     Reclaim,
+    /// Exits, as far as the subject can tell. A later operation is that of a new thread.
+    Leave,
+    /// Room for two keys in all makes the first segment grow, and for three makes it split.
+    Reserve(usize),
+    /// Merges the segments that have at most one key between them, and rebuilds the others. Then,
+    /// unless the thread is pinned, it reclaims and trims the pool.
+    Shrink,
     EvictIfFull,
     SetCapacity(usize),
+    SetMaxWeight(u32),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,8 +1,8 @@
-//! The options of the table or cache that a model races on.
+//! The options of the map, table or cache that a model races on.
 
 use std::hash::{BuildHasher, DefaultHasher, Hasher};
 
-use tierhash::Eviction;
+use tierhash::{Eviction, MAX_CAPACITY};
 
 /// Callbacks change which code a write takes, and so which steps there are to race.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,20 +14,25 @@ pub enum Callbacks {
     All,
 }
 
-/// The least capacity at which a thread's first retired node waits in its ring. Below it, each
-/// starts a grace period, whose steps multiply the schedules.
-pub const BATCHING: usize = 8;
+/// How far each thread has got with the subject when the race begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Start {
+    Cold,
+    Warm,
+    Pinned,
+}
 
 /// What to build.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
+    /// [`MAX_CAPACITY`] stands for a map.
     pub(crate) capacity: usize,
     pub(crate) eviction: Option<Eviction>,
     pub(crate) max_weight: Option<u32>,
     pub(crate) hashing: Hashing,
     pub(crate) callbacks: Callbacks,
     pub(crate) refreshes: bool,
-    pub(crate) cold: bool,
+    pub(crate) start: Start,
 }
 
 impl Setup {
@@ -41,8 +46,12 @@ impl Setup {
             hashing: Hashing::Constant,
             callbacks: Callbacks::Exits,
             refreshes: false,
-            cold: false,
+            start: Start::Warm,
         }
+    }
+
+    pub fn map() -> Self {
+        Self::table(MAX_CAPACITY)
     }
 
     pub fn cache(capacity: usize, eviction: Eviction) -> Self {
@@ -75,7 +84,14 @@ impl Setup {
 
     /// Leaves each thread's first use of the table inside the race.
     pub fn cold(mut self) -> Self {
-        self.cold = true;
+        self.start = Start::Cold;
+        self
+    }
+
+    /// Has each thread hold one guard throughout the race. Nothing is then collected, which saves
+    /// most of the steps, and no pin's fence can stand in for an ordering that is too weak.
+    pub fn pinned(mut self) -> Self {
+        self.start = Start::Pinned;
         self
     }
 }

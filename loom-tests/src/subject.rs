@@ -1,31 +1,35 @@
-//! The real table or cache, driven through its public API.
+//! The real map, table or cache, driven through its public API.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tierhash::{Cache, Cause, Full, FullReason, ManualClock, Ref, Table, Ttl};
+use tierhash::models::{Outline, Outlined, leave_all};
+use tierhash::{Cache, Cause, Change, Full, FullReason, MAX_CAPACITY, ManualClock, Map};
+use tierhash::{Ref, Table, Ttl};
 
 use crate::ledger::{self, Key, Sight, Value};
 use crate::op::{Entry, Exit, Life, Op, Reply, append, last_digit};
-use crate::setup::{Callbacks, Hashing, Setup};
+use crate::setup::{Callbacks, Hashing, Setup, Start};
 
 const TICK: Duration = Duration::from_secs(1);
 const LONG: Duration = Duration::from_secs(100);
 /// Enough to refill any model that is about capacity, and to reuse the nodes that a race freed.
 const NEW_KEYS: &str = "ABC";
 
-enum Map {
+enum Container {
+    Map(Map<Key, Value, Hashing>),
     Table(Table<Key, Value, Hashing>),
     Cache(Cache<Key, Value, Hashing>),
 }
 
-/// Calls a method of either map.
+/// Calls a method of any container.
 macro_rules! call {
     ($subject:ident.$($call:tt)*) => {
-        match &$subject.map {
-            Map::Table(table) => table.$($call)*,
-            Map::Cache(cache) => cache.$($call)*,
+        match &$subject.container {
+            Container::Map(map) => map.$($call)*,
+            Container::Table(table) => table.$($call)*,
+            Container::Cache(cache) => cache.$($call)*,
         }
     };
 }
@@ -33,16 +37,17 @@ macro_rules! call {
 /// The same for a write, which only a table can refuse.
 macro_rules! write_to {
     ($subject:ident.$($call:tt)*) => {
-        match &$subject.map {
-            Map::Table(table) => table.$($call)*,
-            Map::Cache(cache) => Ok(cache.$($call)*),
+        match &$subject.container {
+            Container::Map(map) => Ok(map.$($call)*),
+            Container::Table(table) => table.$($call)*,
+            Container::Cache(cache) => Ok(cache.$($call)*),
         }
     };
 }
 
 pub struct Subject {
     setup: Setup,
-    map: Map,
+    container: Container,
     clock: ManualClock,
 }
 
@@ -68,24 +73,29 @@ impl Subject {
                 builder.build().unwrap()
             }};
         }
-        let map = match setup.eviction {
-            None => Map::Table(configure!(Table::builder(setup.capacity))),
+        let container = match setup.eviction {
+            None if setup.capacity == MAX_CAPACITY => Container::Map(configure!(Map::builder())),
+            None => Container::Table(configure!(Table::builder(setup.capacity))),
             Some(eviction) => {
                 let mut builder = Cache::builder(setup.capacity).eviction(eviction);
                 if let Some(bound) = setup.max_weight {
                     let weigh = |_: &Key, value: &Value| last_digit(value.number());
                     builder = builder.weigher(bound.into(), weigh);
                 }
-                Map::Cache(configure!(builder))
+                Container::Cache(configure!(builder))
             }
         };
-        Arc::new(Self { setup, map, clock })
+        Arc::new(Self {
+            setup,
+            container,
+            clock,
+        })
     }
 
     pub fn cache(&self) -> &Cache<Key, Value, impl BuildHasher + use<>> {
-        match &self.map {
-            Map::Cache(cache) => cache,
-            Map::Table(_) => panic!("this model needs a cache"),
+        match &self.container {
+            Container::Cache(cache) => cache,
+            _ => panic!("this model needs a cache"),
         }
     }
 
@@ -93,12 +103,60 @@ impl Subject {
         call!(self.stats())
     }
 
-    pub(crate) fn warm_up(&self) {
-        match &self.map {
-            _ if self.setup.cold => {}
-            Map::Table(table) => drop(table.pin()),
-            Map::Cache(cache) => drop(cache.pin()),
+    pub fn outline(&self) -> Outline {
+        call!(self.outline())
+    }
+
+    /// Runs this thread's `part` in a race, from the start that the setup asks for.
+    pub(crate) fn take_part<T>(&self, part: impl FnOnce() -> T) -> T {
+        if self.setup.start == Start::Cold {
+            return part();
         }
+        // The end of this first guard does the duties of a newcomer.
+        self.pinned(|| ());
+        match self.setup.start {
+            Start::Pinned => self.pinned(part),
+            _ => part(),
+        }
+    }
+
+    fn pinned<T>(&self, job: impl FnOnce() -> T) -> T {
+        match &self.container {
+            Container::Map(map) => (map.pin(), job()).1,
+            Container::Table(table) => (table.pin(), job()).1,
+            Container::Cache(cache) => (cache.pin(), job()).1,
+        }
+    }
+
+    /// Notes the sights that show in what `race` does to the structure.
+    pub(crate) fn note_changes<T>(&self, race: impl FnOnce() -> T) -> T {
+        // Looking would be this thread's first use.
+        if self.setup.start == Start::Cold {
+            return race();
+        }
+        let (before, exits) = (self.outline(), ledger::exits().len());
+        let result = race();
+        let (after, exits) = (self.outline(), ledger::exits().len() - exits);
+        // Only an aborted add retires a node without an exit callback.
+        let is_unexplained = after.retired > before.retired + exits as u64;
+        let hears_exits = self.setup.callbacks != Callbacks::None;
+        let is_spread = after.loads.iter().filter(|&&load| load > 0).count() > 1;
+        let is_pruned = before.records.iter().any(|it| !after.records.contains(it));
+        let sights = [
+            (Sight::AddAborted, is_unexplained && hears_exits),
+            (Sight::Rebuilt, before.was_rebuilt_by(&after)),
+            (Sight::Split, after.loads.len() > before.loads.len()),
+            (Sight::Merged, after.loads.len() < before.loads.len()),
+            (Sight::KeysApart, is_spread),
+            (Sight::Doubled, after.directory > before.directory),
+            (Sight::Halved, after.directory < before.directory),
+            (Sight::SegmentReclaimed, before.has_lost_a_segment()),
+            (Sight::RecordPruned, is_pruned),
+            (Sight::SlabTrimmed, after.nodes < before.nodes),
+        ];
+        let met = sights.into_iter().filter(|&(_, is_met)| is_met);
+        met.for_each(|(sight, _)| ledger::note(sight));
+        result
     }
 
     pub fn apply(&self, op: Op) -> Reply {
@@ -128,6 +186,17 @@ impl Subject {
                 k,
                 Some(write_to!(self.upsert(key(k), |old| appended(old, digit)))?),
             ),
+            Op::Compute(k, digit) => {
+                let decide = |old: Option<&Value>| match old.map(Value::stored) {
+                    Some(1) => Change::Remove,
+                    _ => Change::Put(appended(old, digit), ttl(Life::Long)),
+                };
+                let computed = write_to!(self.compute(key(k), decide))?;
+                let [before, after] = [computed.before(), computed.after()];
+                let [before, after] = [before, after].map(|it| it.map(Value::stored));
+                assert_eq!(after, (before != Some(1)).then(|| append(before, digit)));
+                before.into()
+            }
             Op::Remove(k) => found(k, call!(self.remove(&key(k)))),
             Op::RemoveIf(k, v) => {
                 found(k, call!(self.remove_if(&key(k), |_, it| it.stored() == v)))
@@ -140,6 +209,12 @@ impl Subject {
                 assert_eq!(met.next(), None, "iteration met a key twice");
                 first.map(|entry| entry.value).into()
             }
+            Op::Walk => {
+                let entries = self.entries();
+                let is_each_once = entries.is_sorted_by(|left, right| left.key < right.key);
+                assert!(is_each_once, "iteration met a key twice: {entries:?}");
+                Reply::Found(entries.len() as u32)
+            }
             Op::SetLife(k, life) => Reply::Did(call!(self.set_ttl(&key(k), ttl(life)))),
             Op::Tick => {
                 self.clock.advance(TICK);
@@ -151,6 +226,22 @@ impl Subject {
             }
             Op::Reclaim => {
                 call!(self.reclaim());
+                Reply::Done
+            }
+            Op::Leave => {
+                leave_all();
+                Reply::Done
+            }
+            Op::Reserve(additional) => {
+                call!(self.reserve(additional));
+                Reply::Done
+            }
+            Op::Shrink => {
+                call!(self.shrink_to_fit());
+                Reply::Done
+            }
+            Op::SetMaxWeight(bound) => {
+                self.cache().set_max_weight(bound.into());
                 Reply::Done
             }
             Op::EvictIfFull => self.cache().evict_if_full().map(|it| it.stored()).into(),
@@ -196,14 +287,10 @@ impl Subject {
         if !by_tier.contains(&0) {
             ledger::note(Sight::AllTiers);
         }
-        // Updates apart, only an aborted add retires a node without an exit callback.
-        if stats.nodes_awaiting_reclamation > ledger::exits().len() {
-            ledger::note(Sight::AddAborted);
-        }
         entries
     }
 
-    /// Checks that the race has lost no deadline hint, no garbage and no room.
+    /// Checks that the race has lost no deadline bound, no garbage and no room.
     pub(crate) fn check_future(&self, entries: &[Entry]) {
         let mut len = entries.len();
         for (life, wait) in [(Life::Short, TICK), (Life::Long, LONG)] {

@@ -1,6 +1,6 @@
 //! Racing adds, and keys that collide: a key is never stored twice, and never lost.
 
-use loom_tests::{BATCHING, Life::*, Model, Op, Op::*, Setup, Sight};
+use loom_tests::{Life::*, Model, Op, Op::*, Setup, Sight};
 
 const fn add(key: char, value: u32) -> Op {
     Add(key, value, Endless)
@@ -22,7 +22,7 @@ fn two_adds_of_one_key_in_each_tier() {
 
 #[test]
 fn the_loser_of_two_adds_reads_the_winner() {
-    Model::new(Setup::table(BATCHING), &[])
+    Model::new(Setup::table(4), &[])
         .thread(&[add('a', 1), Peek('a')])
         .thread(&[add('a', 2), Peek('a')])
         .symmetric()
@@ -65,7 +65,7 @@ fn an_add_against_one_that_first_frees_an_earlier_slot() {
 #[test]
 fn an_add_against_a_twin_that_does_not_stay() {
     for next in [Remove('a'), Swap('a', 3), Update('a', 3)] {
-        Model::new(Setup::table(BATCHING), &[])
+        Model::new(Setup::table(4), &[])
             .thread(&[add('a', 1)])
             .thread(&[add('a', 2), next])
             .must_see(Sight::AddAborted)
@@ -106,7 +106,7 @@ fn keys_come_and_go_in_the_overflow_tier() {
 #[test]
 fn a_slot_changes_hands_under_a_search() {
     for search in [Get('a'), Remove('a'), Update('a', 3)] {
-        Model::new(Setup::table(BATCHING), &[add('a', 1)])
+        Model::new(Setup::table(4), &[add('a', 1)])
             .thread(&[Remove('a'), add('b', 2)])
             .thread(&[search])
             .check(2);
@@ -116,7 +116,7 @@ fn a_slot_changes_hands_under_a_search() {
 #[test]
 fn a_key_that_is_replaced_is_never_absent() {
     for search in [Peek('a'), Scan('a'), Remove('a')] {
-        Model::new(Setup::table(BATCHING), &[add('a', 1)])
+        Model::new(Setup::table(4), &[add('a', 1)])
             .thread(&[Swap('a', 2), Update('a', 3)])
             .thread(&[search])
             .check(2);

@@ -1,6 +1,6 @@
 //! Deadlines and their hints. Every model ends by checking that a purge finds each entry in time.
 
-use loom_tests::{BATCHING, Life::*, Model, Op::*, Setup};
+use loom_tests::{Life::*, Model, Op::*, Setup};
 
 #[test]
 fn an_entry_that_was_seen_expired_is_not_refreshed() {
@@ -12,7 +12,7 @@ fn an_entry_that_was_seen_expired_is_not_refreshed() {
 
 #[test]
 fn a_refresh_an_expiry_and_a_replacement() {
-    Model::new(Setup::table(BATCHING).refreshing(), &[Add('a', 1, Short)])
+    Model::new(Setup::table(4).refreshing(), &[Add('a', 1, Short)])
         .thread(&[Get('a')])
         .thread(&[Tick, Peek('a')])
         .thread(&[Update('a', 2)])

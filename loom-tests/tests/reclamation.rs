@@ -1,7 +1,7 @@
 //! Keys and values are dropped once, and never under a reader. Each model insists that something
 //! was dropped during its race, since otherwise there would be nothing to find.
 
-use loom_tests::{BATCHING, Life::*, Model, Op, Op::*, Setup, Sight::*};
+use loom_tests::{Life::*, Model, Op, Op::*, Setup, Sight::*};
 
 const A: Op = Add('a', 1, Endless);
 
@@ -71,7 +71,7 @@ fn two_threads_empty_the_halves_of_a_key_holder() {
 fn a_batch_ripens_while_an_add_takes_another() {
     let keys = ['w', 'x', 'y', 'z'];
     let given = [keys.map(|key| Add(key, 1, Endless)), keys.map(Remove)].concat();
-    Model::new(Setup::table(BATCHING).cold(), &given)
+    Model::new(Setup::table(4).cold(), &given)
         .thread(&[A])
         .thread(&[Reclaim])
         .must_see(KeyReclaimed)
@@ -91,7 +91,7 @@ fn an_update_that_loses_does_not_drop_the_key_it_borrowed() {
 #[test]
 fn the_key_of_an_aborted_add_outlasts_its_rival() {
     for loser in [A, Swap('a', 1)] {
-        Model::new(Setup::table(BATCHING), &[])
+        Model::new(Setup::table(4), &[])
             .thread(&[loser, Reclaim])
             .thread(&[Add('a', 2, Endless)])
             .must_see(AddAborted)
@@ -114,7 +114,7 @@ fn an_exit_callback_reads_its_entry_while_another_thread_reclaims() {
 /// Only `reclaim` starts a grace period here, and it runs on the thread that retired nothing.
 #[test]
 fn reclaim_takes_another_threads_retired_node() {
-    Model::new(Setup::table(BATCHING), &[A])
+    Model::new(Setup::table(4), &[A])
         .thread(&[Remove('a')])
         .thread(&[Reclaim])
         .must_see(KeyReclaimed)
@@ -123,7 +123,7 @@ fn reclaim_takes_another_threads_retired_node() {
 
 #[test]
 fn reclaim_takes_from_a_ring_that_its_owner_fills_and_drains() {
-    Model::new(Setup::table(BATCHING), &[A, Swap('a', 2)])
+    Model::new(Setup::table(4), &[A, Swap('a', 2)])
         .thread(&[Swap('a', 3), Remove('a')])
         .thread(&[Reclaim])
         .must_see(KeyReclaimed)

@@ -24,6 +24,8 @@ mod epoch;
 mod guard;
 mod index;
 mod memory;
+#[cfg(crossbeam_loom)]
+mod outline;
 mod platform;
 mod pool;
 mod store;
@@ -39,9 +41,13 @@ pub(crate) use index::{
     Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Segment, Slots, Tier, Usage,
 };
 pub(crate) use memory::{AllocError, OnceBox};
+#[cfg(crossbeam_loom)]
+pub use outline::Outline;
 pub(crate) use platform::SystemClock;
 pub use pool::MAX_CAPACITY;
 pub(crate) use pool::{Deadline, Exit, Moment};
 pub(crate) use store::{Census, Options, Store};
 pub(crate) use thread::Local;
+#[cfg(crossbeam_loom)]
+pub use thread::leave_all;
 pub(crate) use walk::{Bookmark, Walk};

@@ -13,6 +13,8 @@ pub(crate) use native::Ordering;
 #[cfg(crossbeam_loom)]
 mod model;
 #[cfg(crossbeam_loom)]
+pub use model::set_racing;
+#[cfg(crossbeam_loom)]
 pub(crate) use {
     loom::{cell::UnsafeCell, sync::atomic::fence, thread_local},
     model::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize},

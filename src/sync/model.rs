@@ -6,15 +6,29 @@
 //! - Loom reorders a write only with the last access to its atomic, so a thread that loads before
 //!   it writes hides every other thread's load. Here each load leaves a mark for the next write.
 //! - Loom can lose a plain store that races with a read-modify-write, so stores are swaps.
+//!
+//! Loom does not watch the heap either. Here a drop counts as a write, and a later use fails.
 
 #![allow(dead_code, reason = "each width gets every operation")]
 
+use std::cell::Cell;
 use std::ops::{BitAnd, BitOr};
 use std::sync::{Mutex, MutexGuard};
 
 use loom::sync::{Condvar, atomic};
 
 use super::Ordering::{self, SeqCst};
+
+std::thread_local! {
+    /// Loom runs all of a model's threads on one real thread.
+    static IS_RACING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Says whether loom is exploring. The marks are of use only then, and would triple the steps of
+/// whatever comes before and after.
+pub fn set_racing(is_racing: bool) {
+    IS_RACING.set(is_racing);
+}
 
 /// A step that loom reorders with any other on the same mark, and that synchronises nothing.
 #[derive(Debug)]
@@ -34,6 +48,8 @@ struct History {
     loads: Mutex<Vec<Mark>>,
     /// What a `SeqCst` load may return: the last `SeqCst` write, and every later one.
     current: Mutex<Vec<u64>>,
+    /// Readable after the drop only because the models' allocator holds freed blocks back.
+    is_dropped: std::sync::atomic::AtomicBool,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -45,24 +61,36 @@ impl History {
         Self {
             loads: Mutex::default(),
             current: Mutex::new(vec![value]),
+            is_dropped: false.into(),
         }
     }
 
+    /// Called after each step too, since another thread may have run just before it.
+    fn assert_alive(&self) {
+        assert!(!self.is_dropped.load(SeqCst), "a freed atomic was used");
+    }
+
     fn load<T>(&self, load: impl FnOnce() -> T) -> T {
-        let mark = Mark(Condvar::new());
-        mark.step();
+        let mark = IS_RACING.get().then(|| Mark(Condvar::new()));
+        mark.iter().for_each(Mark::step);
+        self.assert_alive();
         let value = load();
-        lock(&self.loads).push(mark);
+        self.assert_alive();
+        lock(&self.loads).extend(mark);
         value
     }
 
     fn before_write(&self) {
+        self.assert_alive();
         let loads = std::mem::take(&mut *lock(&self.loads));
-        // Latest first would order the rest before this thread, and so hide them.
-        loads.iter().for_each(Mark::step);
+        if IS_RACING.get() {
+            // Latest first would order the rest before this thread, and so hide them.
+            loads.iter().for_each(Mark::step);
+        }
     }
 
     fn after_write(&self, value: u64, order: Ordering) {
+        self.assert_alive();
         let mut current = lock(&self.current);
         if order == SeqCst {
             current.clear();
@@ -75,12 +103,23 @@ impl History {
     }
 }
 
+impl Drop for History {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.before_write();
+        }
+        self.is_dropped.store(true, SeqCst);
+        // Otherwise the compiler may leave out a store to memory that is about to be freed.
+        std::hint::black_box(&self.is_dropped);
+    }
+}
+
 macro_rules! model {
     ($name:ident $(<$param:ident>)?, $value:ty $(, $update:ident: $apply:ident)*) => {
         #[derive(Debug)]
         pub(crate) struct $name$(<$param>)? {
             atomic: atomic::$name$(<$param>)?,
-            history: Box<History>,
+            history: History,
         }
 
         impl$(<$param>)? Default for $name$(<$param>)? {
@@ -97,7 +136,7 @@ macro_rules! model {
                 atomic.store(value, SeqCst);
                 Self {
                     atomic,
-                    history: Box::new(History::new(value as u64)),
+                    history: History::new(value as u64),
                 }
             }
 

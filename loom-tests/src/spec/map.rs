@@ -107,6 +107,12 @@ impl Map {
                 self.put(key, value, life.unwrap_or(Life::Endless));
                 Reply::Found(value)
             }
+            Op::Compute(key, _) if self.value(key) == Some(1) => self.apply(Op::Remove(key)),
+            Op::Compute(key, digit) => {
+                let old = self.value(key);
+                self.put(key, append(old, digit), Life::Long);
+                old.into()
+            }
             Op::RemoveIf(key, value) if self.value(key) != Some(value) => Reply::Absent,
             Op::Remove(key) | Op::RemoveIf(key, _) => {
                 let position = self.position(key);
@@ -114,6 +120,7 @@ impl Map {
             }
             Op::Get(key) => self.touch(key).into(),
             Op::Peek(key) | Op::Scan(key) => self.value(key).into(),
+            Op::Walk => Reply::Found(self.entries.len() as u32),
             Op::SetLife(key, life) => {
                 let position = self.position(key);
                 Reply::Did(position.map(|at| self.entries[at].life = life).is_some())
@@ -128,8 +135,12 @@ impl Map {
                 self.bounds.entries = capacity;
                 Reply::Done
             }
+            Op::SetMaxWeight(bound) => {
+                self.bounds.weight = bound;
+                Reply::Done
+            }
             Op::EvictIfFull => Reply::Absent,
-            Op::Purge | Op::Reclaim => Reply::Done,
+            Op::Purge | Op::Reclaim | Op::Leave | Op::Reserve(_) | Op::Shrink => Reply::Done,
         }
     }
 

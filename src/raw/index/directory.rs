@@ -100,6 +100,11 @@ impl Index {
         unsafe { &*self.directory.load(SeqCst) }
     }
 
+    #[cfg(crossbeam_loom)]
+    pub(in crate::raw) fn directory_len(&self, pin: Pin<'_>) -> usize {
+        self.directory(pin).len()
+    }
+
     /// Points the entries of each `new` segment at it, if they still lead to an `old` one.
     pub(super) fn redirect(&self, pin: Pin<'_>, old: &[*const Segment], new: &[Arc<Segment>]) {
         loop {

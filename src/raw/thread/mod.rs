@@ -12,6 +12,8 @@ use std::collections::VecDeque;
 use std::ptr;
 use std::sync::{Arc, Weak};
 
+#[cfg(crossbeam_loom)]
+pub use own::leave_all;
 pub(super) use permits::Exhausted;
 pub(super) use permits::{Account, Permits, Totals};
 

@@ -101,6 +101,16 @@ pub(super) fn with(job: impl Fn(Option<&Directory>)) {
     }
 }
 
+/// Takes the steps of a thread's exit, after which the thread goes on as a new one. A model cannot
+/// wait for a real exit, since loom ends a `join` before the thread-locals' destructors.
+#[cfg(crossbeam_loom)]
+pub fn leave_all() {
+    DIRECTORY.with(|own| {
+        own.exit();
+        own.is_exiting.set(false);
+    });
+}
+
 /// Adds a record. `false` if the thread's exit is past giving it up, so that the caller must.
 ///
 /// # Safety

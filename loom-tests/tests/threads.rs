@@ -1,0 +1,88 @@
+//! Threads that arrive and leave. What a thread leaves in its record is neither lost nor taken twice.
+//!
+//! The given operations are run by the thread that starts first, so each has their permits and
+//! retired nodes in turn.
+
+use loom_tests::{Life::*, Model, Op, Op::*, Setup, Sight::*};
+
+const X: Op = Add('x', 7, Endless);
+const A: Op = Add('a', 1, Endless);
+const B: Op = Add('b', 2, Endless);
+
+#[test]
+fn two_threads_use_a_table_for_the_first_time() {
+    Model::new(Setup::table(2).cold(), &[])
+        .thread(&[A])
+        .thread(&[B])
+        .symmetric()
+        .check(1);
+}
+
+#[test]
+fn the_permit_of_a_newcomers_removal_is_found() {
+    Model::new(Setup::table(1).cold(), &[X])
+        .thread(&[Remove('x')])
+        .thread(&[Peek('x'), A])
+        .check(1);
+}
+
+/// Nothing but the registry orders the newcomer after the thread whose number it may take.
+#[test]
+fn a_thread_leaves_while_another_arrives() {
+    Model::new(Setup::table(2), &[A, B])
+        .thread(&[Remove('a'), Leave])
+        .thread(&[Leave, Remove('b')])
+        .must_see(RecordPruned)
+        .check(1);
+}
+
+#[test]
+fn a_thread_leaves_with_a_permit_that_another_draws() {
+    Model::new(Setup::table(1), &[X, Remove('x')])
+        .thread(&[Leave])
+        .thread(&[A, B])
+        .must_see(RecordPruned)
+        .check(1);
+}
+
+#[test]
+fn a_thread_leaves_with_a_retired_node_while_another_reclaims() {
+    Model::new(Setup::table(1), &[X])
+        .thread(&[Remove('x'), Leave])
+        .thread(&[Reclaim])
+        .must_see(RecordPruned)
+        .must_see(KeyReclaimed)
+        .check(1);
+}
+
+/// The permit moves from the account to the bequest, and is free throughout.
+#[test]
+fn a_permit_is_drawn_while_its_account_is_closed() {
+    Model::new(Setup::table(1), &[X])
+        .departed(&[Remove('x')])
+        .thread(&[Reclaim])
+        .thread(&[A, B])
+        .must_see(RecordPruned)
+        .check(1);
+}
+
+#[test]
+fn two_threads_prune_one_record() {
+    Model::new(Setup::table(1), &[X])
+        .departed(&[Remove('x')])
+        .thread(&[A])
+        .thread(&[B])
+        .symmetric()
+        .must_see(RecordPruned)
+        .check(1);
+}
+
+/// A map only counts, and its adds and removals are summed over the records.
+#[test]
+fn a_maps_counts_outlast_their_threads() {
+    Model::new(Setup::map(), &[X])
+        .thread(&[A, Leave])
+        .thread(&[Remove('x'), Remove('a')])
+        .must_see(RecordPruned)
+        .check(1);
+}
