@@ -116,6 +116,8 @@ pub(super) struct Participant {
     pub(super) number: Tally,
     /// How deep the owner is in rebuilds, whose `Hash` may call back into the table.
     pub(super) rebuilds: Tally,
+    /// How often the owner has given one up, and opened its segment again.
+    pub(super) thaws: Tally,
     /// Valid whenever there is a [`Pin`].
     grace: *const Grace,
 }
@@ -133,6 +135,7 @@ impl Participant {
             duties: Duties::default(),
             number: Tally::default(),
             rebuilds: Tally::default(),
+            thaws: Tally::default(),
             grace,
         }
     }

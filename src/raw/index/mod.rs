@@ -39,8 +39,7 @@ use super::platform::Access;
 use super::pool::{AtomicState, NodeId, Pool, State};
 use crate::sync::{AtomicPtr, Counter};
 
-/// Rebuilds that may fail while a key has no slot at all, before it is refused. Another thread's
-/// failure ends this thread's rebuild too.
+/// Rebuilds that may fail while a key has no slot at all, before it is refused.
 const FAILED_REBUILDS: u32 = 16;
 
 /// What the eviction policy keeps for each slot.

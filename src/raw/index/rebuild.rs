@@ -42,13 +42,15 @@ pub(crate) enum Fit {
 }
 
 /// Opens a frozen segment again when dropped, unless it has been replaced.
-struct Thaw<'g>(&'g Segment);
+struct Thaw<'g>(&'g Segment, Pin<'g>);
 
 impl Drop for Thaw<'_> {
     fn drop(&mut self) {
-        while let seen @ Status::Frozen(version) = self.0.status.load()
-            && !self.0.status.change(seen, Status::Open(version + 1))
-        {}
+        while let seen @ Status::Frozen(version) = self.0.status.load() {
+            if self.0.status.change(seen, Status::Open(version + 1)) {
+                return self.1.participant.thaws.add(1);
+            }
+        }
     }
 }
 
@@ -79,7 +81,7 @@ impl Index {
         }
     }
 
-    /// Sees `segment` replaced, by this thread or another. On failure it is left open.
+    /// Sees `segment` replaced, or opened again by another thread. On failure it is left open.
     #[cold]
     pub(super) fn rebuild(
         &self,
@@ -88,7 +90,8 @@ impl Index {
         fit: Fit,
         hash: HashNode<'_>,
     ) -> Result<(), AllocError> {
-        let (_thaw, _nested) = (Thaw(segment), pin.participant.rebuilds.raise(1));
+        let (_thaw, _nested) = (Thaw(segment, pin), pin.participant.rebuilds.raise(1));
+        let thaws = pin.participant.thaws.get();
         let mut version = self.freeze(pin, segment);
         if pin.participant.rebuilds.get() > DEEPEST_NESTING {
             return Err(AllocError);
@@ -98,7 +101,9 @@ impl Index {
             version = match self.standing(pin, segment) {
                 Standing::Frozen(version) => Some(version),
                 Standing::Replaced(_) => None,
-                // Another thread has given up, or this one's `Hash` has.
+                // Another thread has given up, perhaps only on a merge. That is no failure here.
+                Standing::Open(_) if pin.participant.thaws.get() == thaws => None,
+                // This one's `Hash` has, and would do so again.
                 Standing::Open(_) => return Err(AllocError),
             };
         }
@@ -230,7 +235,8 @@ impl Index {
         {
             return Ok(false);
         }
-        let (_thaw, _nested) = (pair.map(Thaw), pin.participant.rebuilds.raise(1));
+        let _thaw = pair.map(|it| Thaw(it, pin));
+        let _nested = pin.participant.rebuilds.raise(1);
         let [Some(low), Some(high)] = pair.map(|it| self.freeze(pin, it)) else {
             return Ok(false);
         };
