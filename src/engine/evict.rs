@@ -49,7 +49,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         };
         if !evicting
             .policy
-            .evict(guard, &guard.local().hand, need, &mut try_evict)
+            .evict(guard, &guard.local().eviction, need, &mut try_evict)
         {
             // Its search is bounded, and may have met only entries in flight.
             std::hint::cold_path();
@@ -75,6 +75,31 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         self.evict(guard, need, writer, |entry, hash| {
             self.try_end(entry, Exit::Evicted, Some(hash))
         })
+    }
+
+    #[inline]
+    pub(super) fn note_added(&self, entry: Entry<'_, K, V>) {
+        if let (Some(evicting), guard) = (self.bound.evicting(), entry.guard()) {
+            let len = move || self.len_under(guard);
+            (evicting.policy).added(guard, &guard.local().eviction, entry.place(), len);
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_miss(&self, guard: &Guard<'_, K, V>, hash: KeyHash) {
+        if let Some(evicting) = self.bound.evicting() {
+            let len = move || self.len_under(guard);
+            (evicting.policy).missed(guard, &guard.local().eviction, hash, len);
+        }
+    }
+
+    /// Has the policy give back what the present entries do not need.
+    pub(super) fn shrink_policy(&self) {
+        if let Some(evicting) = self.bound.evicting()
+            && let Some(guard) = self.store.pin_if_used()
+        {
+            evicting.policy.shrink(&guard, self.len_under(&guard));
+        }
     }
 
     /// Whether a bound has been lowered, and is not met yet.
@@ -211,6 +236,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
                 Some(true) | None => {}
             }
         }
+        panic.catch(|| self.shrink_policy());
         panic.catch(|| self.reclaim());
         panic.resume();
     }

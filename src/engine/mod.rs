@@ -27,7 +27,7 @@ pub use compute::Change;
 pub(crate) use loaded::Load;
 
 use self::counters::Counters;
-use crate::eviction::Hand;
+use crate::eviction::ThreadState;
 use crate::expiry::{Clock, Expiry, Lifetimes, Sweeper};
 use crate::hooks::{Cause, Hooks, Nesting};
 use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Store};
@@ -43,7 +43,7 @@ pub(crate) type CacheCore<K, V, S> = Core<K, V, S, Evicting<K, V>>;
 pub(crate) struct Local {
     sweeper: Sweeper,
     counters: Option<Box<Counters>>,
-    hand: Hand,
+    eviction: ThreadState,
     nesting: Nesting,
     /// These keep a callback from repeating, without end, the work that called it.
     is_lowering: Tally,

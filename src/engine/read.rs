@@ -38,7 +38,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 .get_judged(guard, hash, key, self.hooks.on_get.as_deref())
                 .map(Entry::item);
         }
-        let entry = self.find(guard, hash, key)?;
+        let Some(entry) = self.find(guard, hash, key) else {
+            self.note_miss(guard, hash);
+            return None;
+        };
         self.promote(entry);
         Some(entry.item())
     }
@@ -56,6 +59,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let Some(entry) = found.and_then(|entry| self.refresh_unless(judge.is_some(), entry))
         else {
             add_to(guard, Total::Misses, 1);
+            self.note_miss(guard, hash);
             return None;
         };
         self.used(entry, Event::Hit, judge);

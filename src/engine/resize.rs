@@ -40,6 +40,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         while let Some(position) = next {
             next = self.pinned(|guard| guard.shrink(position, fit, &|key| self.hash(key)));
         }
+        self.shrink_policy();
         if fit == Fit::Tight {
             self.store.trim(bytes_before);
         }

@@ -220,7 +220,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             deadline: self.expiry.start(&write.draft, write.life),
             unheard: self.hooks.on_add.is_some(),
             usage: self.bound.evicting().map_or(Usage::None, |evicting| {
-                (evicting.policy).admit(guard, &guard.local().hand, hash, write.weight > 0)
+                (evicting.policy).admit(guard, &guard.local().eviction, hash, write.weight > 0)
             }),
             veto: veto.as_ref().map(|veto| veto as _),
         };
@@ -240,6 +240,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             Some(permit) => permit.spend(),
             None => guard.count_entry(),
         }
+        self.note_added(new);
         self.announce(new, None, rule, panic);
         Ok(Some(Written {
             new: new.item(),

@@ -1,79 +1,314 @@
-//! The default policy: a hand goes round the slots, and evicts an entry that was not used again.
+//! The default policy. An entry may go unused for a time that depends on its class, and a hand
+//! goes round the slots and evicts those that are due.
+//!
+//! A new entry is on *probation*, whose length follows the evictions that are regretted. One that
+//! is used again is *protected*, and its *tenure* takes the room that is left. The policy is near to
+//! LRU when the two are equal, and resists scans and loops when probation is short.
+//! `docs/eviction.md` has more.
+//!
+//! There is no queue, so nothing is stranded by a thread that stalls or an entry that is removed.
+//! All of the state is hints that publish nothing, so every access to it is `Relaxed`.
 
-use super::Need;
-use crate::raw::{Guard, KeyHash, Local, Place};
-use crate::sync::{Ordering::Relaxed, TINY, Tally};
+mod cell;
+mod hand;
+mod history;
+mod rank;
+mod recent;
+mod tuning;
 
-const TOP_RANK: u16 = 3;
-/// Buckets after which the hand takes any entry, and after which it gives up.
-const PATIENCE: usize = if TINY { 4 } else { 64 };
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+
+use self::cell::Cell8;
+use self::hand::{Candidates, Hand};
+use self::history::History;
+use self::rank::{Class, Limits, Rank, TURN};
+use self::recent::Recent;
+use self::tuning::{Evidence, Tuning};
+use crate::raw::{Guard, KeyHash, Local, Place, Slots, Swap};
+use crate::sync::{TINY, Tally};
+
+/// The buckets that the hand may pass for each victim. More is slower and more exact.
+const EFFORT: u8 = 2;
+/// How many buckets a thread may be over that budget before tenure is shortened.
+const MOST_DEBT: u8 = 32;
+/// What it then has to find a victim in, before tenure is shortened again.
+const RESPITE: u8 = 8;
+/// Moves of the hand in which the limits shrink to nothing, with some to spare.
+const PATIENCE: u64 = if TINY { 4 } else { 256 };
+/// The most new keys that a thread adds before it updates the shared state.
+const LARGEST_BATCH: u32 = 64;
 
 /// What one thread keeps for one cache.
 #[derive(Default)]
-pub(crate) struct Hand {
-    position: Tally,
-    bucket: Tally,
+pub(crate) struct ThreadState {
+    candidates: Candidates,
+    /// The hash of the last key that missed, or zero if it has been added since.
+    last_miss: Tally,
+    recent: Recent,
+    oldest_recent: Cell8,
+    evidence: Evidence,
+    /// The buckets that the hand has passed beyond its budget.
+    debt: Cell8,
+    batch: Cell8,
+    left_in_batch: Cell8,
 }
 
-/// Ranks are `Relaxed`: they are hints, and publish nothing.
-#[derive(Default)]
-pub(crate) struct Adaptive {}
+const _: () = assert!(size_of::<ThreadState>() <= 64);
+
+pub(crate) struct Adaptive {
+    /// The bits of [`Limits`]. They change about once a tick.
+    limits: AtomicU64,
+    /// Whether probation is less than a tick, so that victims come from [`Recent`] first.
+    evicts_recent: AtomicBool,
+    /// Empty until the first eviction.
+    history: Swap<History>,
+    /// Apart from what every use reads.
+    often_written: CachePadded<(Hand, Tuning)>,
+}
+
+impl Default for Adaptive {
+    fn default() -> Self {
+        Self {
+            limits: AtomicU64::new(Limits::INITIAL.to_bits()),
+            evicts_recent: AtomicBool::new(true),
+            history: Swap::default(),
+            often_written: CachePadded::default(),
+        }
+    }
+}
 
 impl Adaptive {
     #[inline]
-    pub(super) fn admit<K, V, L: Local>(
-        &self,
-        _: &Guard<'_, K, V, L>,
-        _: &Hand,
-        _: KeyHash,
-        _has_weight: bool,
-    ) -> u16 {
-        0
+    fn limits(&self) -> Limits {
+        Limits::from_bits(self.limits.load(Relaxed))
+    }
+
+    fn change_limits(&self, change: impl Fn(Limits) -> Limits) {
+        let changed =
+            |bits| Some(change(Limits::from_bits(bits)).to_bits()).filter(|&new| new != bits);
+        // An error says that there was nothing to write.
+        let _ = self.limits.try_update(Relaxed, Relaxed, changed);
     }
 
     #[inline]
     pub(super) fn touch(&self, place: Place<'_>) {
-        let rank = place.rank().load(Relaxed);
-        if rank < TOP_RANK {
-            place.rank().store(rank + 1, Relaxed);
+        // If the slot has a new entry by now, that one gets the credit.
+        if let Some(used) = self.limits().after_use(Rank(place.rank().load(Relaxed))) {
+            place.rank().store(used.0, Relaxed);
         }
     }
 
+    /// Most misses are followed by an add, which looks in the history anyway. So a miss is looked
+    /// up only when the next one shows that no add came.
+    #[inline]
+    pub(super) fn missed<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        thread: &ThreadState,
+        hash: KeyHash,
+        len: impl FnOnce() -> usize,
+    ) {
+        if self.history.is_empty() {
+            return;
+        }
+        let previous = thread.last_miss.get();
+        thread.last_miss.set(hash.bits());
+        if previous != 0 {
+            crate::cold::out_of_line(move || {
+                if self
+                    .recall(guard, thread, KeyHash::from_bits(previous))
+                    .is_some()
+                {
+                    self.count_in_batch(guard, thread, len);
+                }
+            });
+        }
+    }
+
+    #[inline]
+    pub(super) fn admit<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        thread: &ThreadState,
+        hash: KeyHash,
+    ) -> u16 {
+        if thread.last_miss.get() == hash.bits() {
+            thread.last_miss.set(0);
+        }
+        let class = self.recall(guard, thread, hash).unwrap_or(Class::New);
+        self.limits().first_rank(class).0
+    }
+
+    /// If the key is in the history, learns from its miss, and gives the class that it deserves.
+    #[inline]
+    fn recall<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        thread: &ThreadState,
+        hash: KeyHash,
+    ) -> Option<Class> {
+        let limits = self.limits();
+        let record = guard.load(&self.history)?.find(hash, limits.now())?;
+        thread.evidence.count_miss(record, limits);
+        // It would still be here if it had been protected.
+        let is_in_time = record.age < limits.tenure();
+        Some(if record.class == Class::Protected || is_in_time {
+            Class::Protected
+        } else {
+            Class::Seen
+        })
+    }
+
+    #[inline]
+    pub(super) fn added<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        thread: &ThreadState,
+        place: Place<'_>,
+        len: impl FnOnce() -> usize,
+    ) {
+        thread.recent.push(&thread.oldest_recent, place);
+        self.count_in_batch(guard, thread, len);
+    }
+
+    #[inline]
+    fn count_in_batch<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        thread: &ThreadState,
+        len: impl FnOnce() -> usize,
+    ) {
+        match thread.left_in_batch.get().checked_sub(1) {
+            Some(left) => thread.left_in_batch.set(left),
+            None => crate::cold::out_of_line(move || {
+                let entries = len();
+                self.fit_history(guard, entries, thread.evidence.has_victims());
+                self.end_batch(thread, entries as u32);
+            }),
+        }
+    }
+
+    fn end_batch(&self, thread: &ThreadState, entries: u32) {
+        let added = thread.batch.get().max(1);
+        let (ticks, probation) = self
+            .often_written
+            .1
+            .update(&thread.evidence, added, entries);
+        // A tick of a small cache is so short that it would not outlast the next few writes.
+        let shortest = (u32::from(TURN) * recent::LENGTH as u32 / entries.max(1))
+            .clamp(1, u32::from(TURN / 4));
+        // An entry may arrive at the very end of a tick.
+        self.change_limits(|limits| limits.advanced(ticks, probation.max(shortest as u16) + 1));
+        if self.evicts_recent.load(Relaxed) != (probation == 0) {
+            self.evicts_recent.store(probation == 0, Relaxed);
+        }
+        // Batches start small, so that a thread that soon exits has reported most of its keys.
+        let batch =
+            (entries / u32::from(TURN)).clamp(1, LARGEST_BATCH.min(2 * u32::from(added))) as u8;
+        thread.batch.set(batch);
+        thread.left_in_batch.set(batch - 1);
+    }
+
+    /// Replaces a history of the wrong size, and makes the first if `is_needed`.
+    pub(super) fn fit_history<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        entries: usize,
+        is_needed: bool,
+    ) {
+        let old = guard.load(&self.history);
+        if old.map_or(is_needed, |old| !old.suits(entries))
+            // Without memory it goes on as it is.
+            && let Ok(new) = History::new(entries)
+        {
+            // If another thread has replaced it, that one will do.
+            let _ = guard.replace(&self.history, old, new, old.map_or(0, History::bytes));
+        }
+    }
+
+    #[inline]
     pub(super) fn evict<'g, K, V, L: Local>(
         &self,
         guard: &'g Guard<'g, K, V, L>,
-        hand: &Hand,
-        _: Need,
+        thread: &ThreadState,
         mut try_evict: impl FnMut(Place<'g>) -> Option<KeyHash>,
     ) -> bool {
-        for step in 0..2 * PATIENCE {
-            let segment = guard.slots().segment(hand.position.get());
-            let bucket = hand.bucket.get() as u32;
-            if bucket >= segment.buckets() {
-                hand.position.set(segment.range().end().wrapping_add(1));
-                hand.bucket.set(0);
+        let mut moves = 0;
+        while let Some((place, rank)) = self.next_victim(guard.slots(), thread, &mut moves) {
+            let Some(hash) = try_evict(place) else {
                 continue;
+            };
+            thread.debt.set(thread.debt.get().saturating_sub(EFFORT));
+            thread.evidence.count_victim(rank.class());
+            if let Some(history) = guard.load(&self.history) {
+                let is_protected = rank.class() == Class::Protected;
+                // A protected key's last use may be too long ago for a record to tell.
+                let time = if is_protected {
+                    self.limits().now()
+                } else {
+                    rank.last_use()
+                };
+                history.record(hash, rank.class(), time);
             }
-            hand.bucket.add(1);
-            let mut unused = (segment.places_in(bucket))
-                .filter(|place| step >= PATIENCE || place.rank().load(Relaxed) == 0);
-            if unused.any(|place| try_evict(place).is_some()) {
-                return true;
-            }
-            if let Some(place) = segment.places_in(bucket).next() {
-                place
-                    .rank()
-                    .store(place.rank().load(Relaxed).saturating_sub(1), Relaxed);
-            }
+            return true;
         }
         false
     }
 
-    pub(super) fn recency(&self, place: Place<'_>) -> u64 {
-        place.rank().load(Relaxed).into()
+    /// `None` when the hand has made so many `moves` that it has seen every entry due.
+    #[inline]
+    fn next_victim<'g>(
+        &self,
+        slots: Slots<'g>,
+        thread: &ThreadState,
+        moves: &mut u64,
+    ) -> Option<(Place<'g>, Rank)> {
+        let ranked = |place: Place<'g>| (place, Rank(place.rank().load(Relaxed)));
+        if self.evicts_recent.load(Relaxed)
+            && let Some((place, rank)) =
+                thread.recent.take(&thread.oldest_recent, slots).map(ranked)
+            && rank.class() != Class::Protected
+        {
+            return Some((place, rank));
+        }
+        loop {
+            match thread.candidates.pop(slots).map(ranked) {
+                Some((place, rank)) if self.limits().is_due(rank) => return Some((place, rank)),
+                Some(_) => {}
+                None if self.move_hand(slots, thread, *moves) => *moves += 1,
+                None => return None,
+            }
+        }
     }
 
-    pub(super) fn bytes<K, V, L: Local>(&self, _: &Guard<'_, K, V, L>) -> usize {
-        0
+    /// Shortens tenure whenever victims are too hard to find, which is all that ever shortens it.
+    #[inline(never)]
+    fn move_hand(&self, slots: Slots<'_>, thread: &ThreadState, moves: u64) -> bool {
+        let (hand, tuning) = &*self.often_written;
+        // A bucket holds about eight entries, so this is two laps. In a small cache more would
+        // find nothing new.
+        let two_laps = tuning.entries() / 4 + 2;
+        if moves > PATIENCE + two_laps / u64::from(hand::STRIDE) {
+            return false;
+        }
+        let (mut debt, most_debt) = (thread.debt.get(), two_laps.min(MOST_DEBT.into()) as u8);
+        if debt >= most_debt {
+            self.change_limits(Limits::shortened);
+            debt = most_debt.saturating_sub(RESPITE);
+        }
+        thread
+            .debt
+            .set(debt + hand.advance(slots, self.limits(), &thread.candidates));
+        true
+    }
+
+    pub(super) fn recency(&self, place: Place<'_>) -> u64 {
+        (!self.limits().age(Rank(place.rank().load(Relaxed)))).into()
+    }
+
+    pub(super) fn bytes<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>) -> usize {
+        guard.load(&self.history).map_or(0, History::bytes)
     }
 }

@@ -8,7 +8,7 @@ mod limit;
 mod lru;
 mod weights;
 
-pub(crate) use adaptive::Hand;
+pub(crate) use adaptive::ThreadState;
 pub(crate) use limit::Limit;
 pub(crate) use weights::{Reserved, Weigher, Weights};
 
@@ -34,7 +34,7 @@ use crate::raw::{Guard, KeyHash, Local, Place, Ranking, Slots, Usage};
 #[non_exhaustive]
 pub enum Eviction {
     /// Resists scans and loops, and follows the workload between favouring recent and frequent
-    /// keys. Reads of a hot entry write no shared memory, except once each time 1/64 of the entries is
+    /// keys. Reads of a hot entry write no shared memory, except once each time 1/32 of the entries is
     /// replaced.
     #[default]
     Adaptive,
@@ -51,6 +51,7 @@ pub(crate) enum Need {
     Weight,
 }
 
+#[allow(clippy::large_enum_variant, reason = "there is one for each cache")]
 pub(crate) enum Policy {
     Adaptive(Adaptive),
     Lru(Lru),
@@ -77,13 +78,41 @@ impl Policy {
     pub(crate) fn admit<K, V, L: Local>(
         &self,
         guard: &Guard<'_, K, V, L>,
-        hand: &Hand,
+        thread: &ThreadState,
         hash: KeyHash,
         has_weight: bool,
     ) -> Usage {
         match self {
-            Self::Adaptive(policy) => Usage::Rank(policy.admit(guard, hand, hash, has_weight)),
+            Self::Adaptive(policy) => Usage::Rank(policy.admit(guard, thread, hash)),
             Self::Lru(policy) => Usage::Stamp(policy.next_stamp(has_weight)),
+        }
+    }
+
+    /// The key that was admitted is in `place`. `len` is called only now and then.
+    #[inline]
+    pub(crate) fn added<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        thread: &ThreadState,
+        place: Place<'_>,
+        len: impl FnOnce() -> usize,
+    ) {
+        if let Self::Adaptive(policy) = self {
+            policy.added(guard, thread, place, len);
+        }
+    }
+
+    /// A get found nothing.
+    #[inline]
+    pub(crate) fn missed<K, V, L: Local>(
+        &self,
+        guard: &Guard<'_, K, V, L>,
+        thread: &ThreadState,
+        hash: KeyHash,
+        len: impl FnOnce() -> usize,
+    ) {
+        if let Self::Adaptive(policy) = self {
+            policy.missed(guard, thread, hash, len);
         }
     }
 
@@ -107,12 +136,12 @@ impl Policy {
     pub(crate) fn evict<'g, K, V, L: Local>(
         &self,
         guard: &'g Guard<'g, K, V, L>,
-        hand: &Hand,
+        thread: &ThreadState,
         need: Need,
         try_evict: impl FnMut(Place<'g>) -> Option<KeyHash>,
     ) -> bool {
         match self {
-            Self::Adaptive(policy) => policy.evict(guard, hand, need, try_evict),
+            Self::Adaptive(policy) => policy.evict(guard, thread, try_evict),
             Self::Lru(policy) => policy.evict(guard.slots(), need, try_evict),
         }
     }
@@ -122,6 +151,13 @@ impl Policy {
         match self {
             Self::Adaptive(policy) => policy.recency(place),
             Self::Lru(_) => place.stamp(),
+        }
+    }
+
+    /// Gives back what a cache of `len` entries does not need.
+    pub(crate) fn shrink<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>, len: usize) {
+        if let Self::Adaptive(policy) = self {
+            policy.fit_history(guard, len, false);
         }
     }
 

@@ -1,7 +1,9 @@
 //! Allocation that can fail, and a box that is filled on first use.
 
+use std::alloc::{Layout, alloc_zeroed};
 use std::marker::PhantomData;
 use std::ptr;
+use std::sync::atomic::AtomicU64;
 
 use crate::sync::{AtomicPtr, Ordering};
 
@@ -22,6 +24,16 @@ pub(super) fn try_collect<T>(
     let mut collected = try_vec(items.len())?;
     collected.extend(items);
     Ok(collected.into_boxed_slice())
+}
+
+/// At least one word. The system supplies large blocks already zeroed, so this touches no page.
+pub(crate) fn zeroed_words(len: usize) -> Result<Box<[AtomicU64]>, AllocError> {
+    let len = len.max(1);
+    let layout = Layout::array::<AtomicU64>(len).map_err(|_| AllocError)?;
+    // SAFETY: the size is not zero.
+    let words = ptr::NonNull::new(unsafe { alloc_zeroed(layout) }).ok_or(AllocError)?;
+    // SAFETY: the block has the box's layout and no other owner, and zero is a valid atomic.
+    Ok(unsafe { Box::from_raw(ptr::slice_from_raw_parts_mut(words.cast().as_ptr(), len)) })
 }
 
 /// Like `OnceLock<Box<T>>`, but nobody waits: racing threads each make a value, and one is kept.

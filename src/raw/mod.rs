@@ -38,9 +38,9 @@ pub(crate) use entry::{Credit, Entry, Item, Rehash};
 pub(crate) use epoch::Swap;
 pub(crate) use guard::{Guard, Held, HeldPair, Permit};
 pub(crate) use index::{
-    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Segment, Slots, Tier, Usage,
+    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Usage, equal_bytes,
 };
-pub(crate) use memory::{AllocError, OnceBox};
+pub(crate) use memory::{AllocError, OnceBox, zeroed_words};
 #[cfg(crossbeam_loom)]
 pub use outline::Outline;
 pub(crate) use platform::SystemClock;

@@ -26,6 +26,7 @@ pub(crate) use rebuild::Fit;
 pub(super) use rebuild::HashNode;
 pub(crate) use segment::{Place, Segment};
 pub(crate) use slots::Slots;
+pub(crate) use tags::equal_bytes;
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;

@@ -157,6 +157,15 @@ impl Segment {
         self.buckets.len() as u32
     }
 
+    /// The buckets short of the overflow tier, unless that has keys.
+    #[inline]
+    pub(crate) fn buckets_in_use(&self) -> u32 {
+        match self.spilled[1].get() {
+            0 => self.geometry.overflow().start,
+            _ => self.buckets(),
+        }
+    }
+
     /// The lanes of a bucket that are claimed.
     #[inline]
     pub(crate) fn occupied(&self, bucket: u32) -> Lanes {
@@ -171,13 +180,17 @@ impl Segment {
 
     #[inline]
     pub(crate) fn place(&self, bucket: u32, lane: u32) -> Place<'_> {
-        assert!(bucket < self.buckets() && lane < LANES as u32);
+        self.try_place(bucket, lane).expect("the slot is in range")
+    }
+
+    #[inline]
+    pub(crate) fn try_place(&self, bucket: u32, lane: u32) -> Option<Place<'_>> {
         let segment = self;
-        Place {
+        (bucket < self.buckets() && lane < LANES as u32).then_some(Place {
             segment,
             bucket,
             lane,
-        }
+        })
     }
 
     pub(in crate::raw) fn place_at(&self, number: usize) -> Place<'_> {

@@ -1,0 +1,68 @@
+//! The hand that goes round the buckets in search of entries that are due.
+//!
+//! Threads take a few buckets at a time from one shared position. Those that a thread takes and
+//! abandons are merely passed over until the next lap.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::rank::{Limits, Rank};
+use crate::raw::{Place, Slots};
+use crate::sync::Tally;
+
+/// The buckets that are taken at once: as many as one word has 16 bits for.
+pub(super) const STRIDE: u32 = 4;
+const BUCKET_MASK: u64 = u32::MAX as u64;
+
+/// The high half is that of a hash, and picks a segment. The low half is a bucket of it. Threads
+/// that race take the same buckets, which costs only time.
+#[derive(Default)]
+pub(super) struct Hand(Tally);
+
+/// The slots that were due in the buckets that one thread took last.
+#[derive(Default)]
+pub(super) struct Candidates {
+    /// Where the hand was.
+    start: Tally,
+    slots: Tally,
+}
+
+impl Hand {
+    /// Moves on and refills `candidates`. Says how many of the buckets passed had entries.
+    #[inline(never)]
+    pub(super) fn advance(&self, slots: Slots<'_>, limits: Limits, candidates: &Candidates) -> u8 {
+        let start = self.0.get();
+        let segment = slots.segment(start);
+        let (first, end) = (start as u32, segment.buckets_in_use());
+        self.0.set(if first + STRIDE < end {
+            start + u64::from(STRIDE)
+        } else {
+            (segment.range().end() | BUCKET_MASK).wrapping_add(1)
+        });
+        let (mut due, mut passed) = (0, 0);
+        for bucket in (first..end.min(first + STRIDE)).rev() {
+            let occupied = segment.occupied(bucket).bits();
+            let ranks = segment
+                .ranks(bucket)
+                .each_ref()
+                .map(|rank| Rank(rank.load(Relaxed)));
+            due = due << 16 | u64::from(limits.due(ranks) & occupied);
+            passed += u8::from(occupied != 0);
+        }
+        candidates.start.set(start);
+        candidates.slots.set(due);
+        passed
+    }
+}
+
+impl Candidates {
+    /// The slot may have been used, refilled or rebuilt since it was found.
+    #[inline]
+    pub(super) fn pop<'g>(&self, slots: Slots<'g>) -> Option<Place<'g>> {
+        let due = std::num::NonZero::new(self.slots.get())?;
+        self.slots.set(due.get() & (due.get() - 1));
+        let (start, bit) = (self.start.get(), due.trailing_zeros());
+        slots
+            .segment(start)
+            .try_place(start as u32 + bit / 16, bit % 16)
+    }
+}

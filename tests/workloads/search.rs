@@ -1,0 +1,138 @@
+//! A seeded search for the workload on which the adaptive policy loses most to LRU.
+//!
+//! It draws workloads at random, and then mutates the worst ones for as long again. The long form:
+//! `cargo test --release --test workloads -- --ignored --nocapture`
+
+use rand::prelude::*;
+use rand::rngs::SmallRng;
+
+use crate::workload::{Mixture, Pattern, Workload};
+
+/// How many of the worst workloads are kept, mutated and printed.
+const KEPT: usize = 4;
+
+struct Search {
+    rng: SmallRng,
+    capacity: usize,
+    phases: usize,
+}
+
+impl Search {
+    /// Uniform in the logarithm, and rounded so that it prints short.
+    fn between(&mut self, low: f64, high: f64) -> f64 {
+        (100.0 * low * (high / low).powf(self.rng.random())).round() / 100.0
+    }
+
+    fn part(&mut self) -> (u32, Pattern) {
+        let pattern = match self.rng.random_range(0..8) {
+            0 => Pattern::Popular(self.between(0.5, 20.0), self.between(0.5, 1.3)),
+            1 => Pattern::Popular(self.between(0.1, 2.0), 0.0),
+            2 => Pattern::Loop(self.between(0.1, 3.0)),
+            3 => Pattern::Scan,
+            4 => Pattern::Drift(self.between(0.1, 2.0), self.between(2.0, 50.0) as u64),
+            5 => Pattern::WriteAhead(self.between(0.02, 0.7)),
+            kind => {
+                let longest = self.between(0.05, 2.0);
+                let shortest = if kind == 6 { 0.0 } else { longest };
+                Pattern::Bursts(self.rng.random_range(2..=5), shortest, longest)
+            }
+        };
+        (self.rng.random_range(1..=4), pattern)
+    }
+
+    fn mixture(&mut self) -> Mixture {
+        let parts = self.rng.random_range(1..=3);
+        (0..parts).map(|_| self.part()).collect()
+    }
+
+    fn workload(&mut self) -> Workload {
+        let mut workload = Workload::steady(self.capacity, &[]);
+        workload.phases = (0..self.phases).map(|_| self.mixture()).collect();
+        if self.rng.random_bool(0.25) {
+            workload.deletes = self.between(0.02, 0.5);
+        }
+        if self.rng.random_bool(0.25) {
+            workload.ttl = Some(self.between(0.2, 20.0));
+        }
+        if self.rng.random_bool(0.25) {
+            workload.heaviest = self.between(2.0, 50.0) as u32;
+        }
+        workload
+    }
+
+    fn mutate(&mut self, mut workload: Workload) -> Workload {
+        let (other, part) = (self.workload(), self.part());
+        let mixture = workload.phases.choose_mut(&mut self.rng).unwrap();
+        let index = self.rng.random_range(0..mixture.len());
+        match self.rng.random_range(0..8) {
+            0 => workload.deletes = other.deletes,
+            1 => workload.ttl = other.ttl,
+            2 => workload.heaviest = other.heaviest,
+            3 => mixture[index].0 = part.0,
+            4 if mixture.len() > 1 => _ = mixture.remove(index),
+            5 if mixture.len() < 3 => mixture.push(part),
+            _ => mixture[index].1 = part.1,
+        }
+        workload
+    }
+}
+
+/// The largest loss among `draws` random workloads and as many mutations, in points.
+fn largest_loss(seed: u64, capacity: usize, phases: usize, draws: usize) -> f64 {
+    let mut search = Search {
+        rng: SmallRng::seed_from_u64(seed),
+        capacity,
+        phases,
+    };
+    let mut worst: Vec<(f64, Workload)> = Vec::new();
+    let mut drawn = Vec::new();
+    for step in 0..2 * draws {
+        let workload = if step < draws {
+            search.workload()
+        } else {
+            search.mutate(worst[step % worst.len()].1.clone())
+        };
+        let loss = workload.loss();
+        drawn.extend((step < draws).then_some(loss));
+        if worst.iter().all(|known| known.0 != loss) {
+            worst.push((loss, workload));
+            worst.sort_by(|a, b| b.0.total_cmp(&a.0));
+            worst.truncate(KEPT);
+        }
+    }
+    println!(
+        "capacity {capacity}, {phases} phases: of {draws} drawn, {} lose over 3 points; mean lead {:.1}",
+        drawn.iter().filter(|&&loss| loss > 3.0).count(),
+        -drawn.iter().sum::<f64>() / draws as f64,
+    );
+    for (loss, workload) in &worst {
+        println!("  {loss:.1}: {workload:?}");
+    }
+    worst[0].0
+}
+
+#[test]
+fn a_short_search_finds_no_large_loss() {
+    for (capacity, draws) in [(10, 20), (100, 20), (1_000, 5)] {
+        assert!(largest_loss(1, capacity, 1, draws) < 5.0);
+    }
+    assert!(largest_loss(1, 100, 2, 10) < 5.0);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn a_long_search_finds_no_large_loss() {
+    let sizes = [
+        (10, 1_000),
+        (100, 1_000),
+        (1_000, 300),
+        (10_000, 30),
+        (100_000, 5),
+    ];
+    let mut largest = 0.0;
+    for (seed, (capacity, draws)) in (2..).zip(sizes) {
+        largest = largest_loss(seed, capacity, 1, draws).max(largest);
+        largest = largest_loss(seed, capacity, 2, draws / 2).max(largest);
+    }
+    assert!(largest < 10.0);
+}
