@@ -1,0 +1,145 @@
+//! A `Cache` in front of Redis, which client tracking keeps fresh.
+//!
+//! Redis remembers the keys that a connection has read, and sends it a message when one changes.
+//! Removing that key also stops a load of it that is under way from being stored, so it does not
+//! matter whether the message or the load's reply is handled first.
+
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::{
+    AsyncCommands, AsyncConnectionConfig, Client, IntoConnectionInfo, ProtocolVersion, PushInfo,
+    PushKind, RedisError, RedisResult, Value,
+};
+use tierhash::Cache;
+use tokio::sync::mpsc::{self, UnboundedReceiver};
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+/// The pause between two pings, and between two attempts to reconnect.
+const PAUSE: Duration = Duration::from_millis(500);
+/// A server that is silent for this long counts as lost. With `PAUSE`, this bounds staleness.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct NearCache {
+    shared: Arc<Shared>,
+    tracker: JoinHandle<()>,
+}
+
+struct Shared {
+    /// Redis tracks absent keys too, so they are cached, as `None`.
+    cache: Cache<String, Option<String>>,
+    /// `None` while Redis is out of reach.
+    connection: Mutex<Option<MultiplexedConnection>>,
+}
+
+impl NearCache {
+    /// Needs Redis 6 or later.
+    pub async fn connect(url: &str, capacity: usize) -> RedisResult<Self> {
+        let info = url.into_connection_info()?;
+        // Only RESP3 can carry replies and invalidations on one connection.
+        let settings = info.redis_settings().clone();
+        let client =
+            Client::open(info.set_redis_settings(settings.set_protocol(ProtocolVersion::RESP3)))?;
+        let link = Link::open(&client).await?;
+        let shared = Arc::new(Shared {
+            cache: Cache::new(capacity),
+            connection: Mutex::new(Some(link.connection.clone())),
+        });
+        let tracker = tokio::spawn(Arc::clone(&shared).track(client, link));
+        Ok(Self { shared, tracker })
+    }
+
+    /// However many callers miss together, Redis is asked once, and they share its error too.
+    pub async fn get(&self, key: &str) -> Result<Option<String>, Arc<RedisError>> {
+        let load = async {
+            let connection = self.shared.connection.lock().unwrap().clone();
+            let lost = || io::Error::new(io::ErrorKind::NotConnected, "Redis is out of reach");
+            connection.ok_or_else(lost)?.get(key).await
+        };
+        self.shared.cache.fetch_async(key, load).await
+    }
+
+    /// How many keys are held in this process.
+    pub fn held(&self) -> usize {
+        self.shared.cache.len()
+    }
+}
+
+impl Drop for NearCache {
+    fn drop(&mut self) {
+        self.tracker.abort();
+    }
+}
+
+/// A connection with tracking on, and the messages that Redis pushes to it.
+struct Link {
+    connection: MultiplexedConnection,
+    pushes: UnboundedReceiver<PushInfo>,
+}
+
+impl Link {
+    async fn open(client: &Client) -> RedisResult<Self> {
+        let (sender, pushes) = mpsc::unbounded_channel();
+        let config = AsyncConnectionConfig::new()
+            .set_push_sender(sender)
+            .set_connection_timeout(Some(PATIENCE))
+            .set_response_timeout(Some(PATIENCE));
+        let mut connection = client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await?;
+        let mut tracking = redis::cmd("CLIENT");
+        tracking
+            .arg(&["TRACKING", "ON"])
+            .exec_async(&mut connection)
+            .await?;
+        Ok(Self { connection, pushes })
+    }
+}
+
+impl Shared {
+    async fn track(self: Arc<Self>, client: Client, mut link: Link) {
+        loop {
+            tokio::select! {
+                () = self.invalidate_until_closed(link.pushes) => {}
+                () = ping_until_silent(link.connection) => {}
+            }
+            // Nobody will hear of changes now. In this order, a load either finds no connection,
+            // or began before the `clear`, which stops it from being stored.
+            *self.connection.lock().unwrap() = None;
+            self.cache.clear();
+            link = loop {
+                sleep(PAUSE).await;
+                if let Ok(link) = Link::open(&client).await {
+                    break link;
+                }
+            };
+            *self.connection.lock().unwrap() = Some(link.connection.clone());
+        }
+    }
+
+    async fn invalidate_until_closed(&self, mut pushes: UnboundedReceiver<PushInfo>) {
+        while let Some(push) = pushes.recv().await {
+            match (push.kind, &push.data[..]) {
+                (PushKind::Disconnection, _) => return,
+                (PushKind::Invalidate, [Value::Array(keys)]) => {
+                    for key in keys.iter().flat_map(redis::from_redis_value_ref::<String>) {
+                        self.cache.remove(&key);
+                    }
+                }
+                // A flush names no keys.
+                (PushKind::Invalidate, _) => self.cache.clear(),
+                _ => {}
+            }
+        }
+    }
+}
+
+/// A broken network closes no connection, and would pass for a server on which nothing changes.
+async fn ping_until_silent(mut connection: MultiplexedConnection) {
+    while connection.ping::<()>().await.is_ok() {
+        sleep(PAUSE).await;
+    }
+}
