@@ -3,7 +3,6 @@
 use std::hash::RandomState;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::Router;
@@ -12,16 +11,22 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::{delete, get, post};
-use tierhash::{BuildError, Cache, ManualClock, Table};
+use tierhash::{BuildError, Cache, ManualClock, Table, Ttl};
 use tokio::net::TcpListener;
 
 use super::metrics;
+use super::source::Source;
 
 const MINUTE: Duration = Duration::from_secs(60);
+/// Long enough to spare the source a run of requests, and short enough that a new article soon shows.
+const ABSENCE_LIFETIME: Duration = Duration::from_secs(10);
+/// The session table bounds only the number of names, so this bounds its memory.
+const MAX_NAME_BYTES: usize = 64;
 
 pub struct Limits {
     pub sessions: usize,
     pub requests_a_minute: u32,
+    pub source_connections: usize,
 }
 
 impl Default for Limits {
@@ -29,6 +34,7 @@ impl Default for Limits {
         Self {
             sessions: 100_000,
             requests_a_minute: 6_000,
+            source_connections: 256,
         }
     }
 }
@@ -39,21 +45,27 @@ pub struct App {
     sessions: Table<u128, String>,
     /// Each client's requests in its current minute.
     requests: Table<IpAddr, u32>,
-    /// Clients choose these keys, so they are hashed with SipHash.
-    articles: Cache<u64, Arc<str>, RandomState>,
-    source_reads: AtomicU64,
+    /// `None` for an article that does not exist. Clients choose the keys, hence SipHash.
+    articles: Arc<Cache<u64, Option<Arc<str>>, RandomState>>,
+    source: Source,
 }
 
 impl App {
     /// Without a `clock`, it runs on the system's.
     pub fn new(limits: Limits, clock: Option<ManualClock>) -> Result<Self, BuildError> {
         let mut sessions = Table::builder(limits.sessions)
-            .default_ttl(15 * MINUTE)
-            .reset_ttl(15 * MINUTE)
+            .time_to_idle(15 * MINUTE)
             .max_lifetime(480 * MINUTE);
         let mut requests = Table::builder(100_000).default_ttl(MINUTE);
         let mut articles = Cache::builder(10_000)
-            .default_ttl(5 * MINUTE)
+            .ttl_from(|_, article: &Option<_>| {
+                Ttl::After(match article {
+                    Some(_) => 5 * MINUTE,
+                    None => ABSENCE_LIFETIME,
+                })
+            })
+            // A popular article is read again before it expires, so nobody waits for it.
+            .refresh_after(4 * MINUTE)
             .hasher(RandomState::new());
         if let Some(clock) = clock {
             sessions = sessions.clock(clock.clone());
@@ -61,11 +73,11 @@ impl App {
             articles = articles.clock(clock);
         }
         Ok(Self {
+            source: Source::new(limits.source_connections),
             limits,
             sessions: sessions.record_stats().build()?,
             requests: requests.record_stats().build()?,
-            articles: articles.record_stats().build()?,
-            source_reads: AtomicU64::new(0),
+            articles: Arc::new(articles.record_stats().build()?),
         })
     }
 
@@ -96,15 +108,6 @@ impl App {
             self.articles.purge_expired();
         }
     }
-
-    /// Stands for a database that has articles 0 to 999,999.
-    async fn read_source(&self, id: u64) -> Result<Arc<str>, StatusCode> {
-        self.source_reads.fetch_add(1, Relaxed);
-        tokio::time::sleep(Duration::from_millis(100)).await;
-        (id < 1_000_000)
-            .then(|| format!("article {id}").into())
-            .ok_or(StatusCode::NOT_FOUND)
-    }
 }
 
 type Shared = State<Arc<App>>;
@@ -130,11 +133,21 @@ async fn limit_rate(
 }
 
 /// A real service would check a password first.
-async fn log_in(State(app): Shared, Path(user): Path<String>) -> Result<String, StatusCode> {
+async fn log_in(
+    State(app): Shared,
+    Path(user): Path<String>,
+) -> Result<String, (StatusCode, String)> {
+    if user.len() > MAX_NAME_BYTES {
+        let reason = format!("a user name may have at most {MAX_NAME_BYTES} bytes\n");
+        return Err((StatusCode::URI_TOO_LONG, reason));
+    }
     let token = rand::random();
-    app.sessions
-        .insert(token, user)
-        .map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
+    app.sessions.insert(token, user).map_err(|_| {
+        (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "too many sessions\n".to_owned(),
+        )
+    })?;
     Ok(format!("{token:032x}"))
 }
 
@@ -155,11 +168,16 @@ async fn article(
         .sessions
         .get_cloned(&token(&headers)?)
         .ok_or(StatusCode::UNAUTHORIZED)?;
-    // However many requests miss together, one reads the source and the rest wait for it.
+    // However many requests miss together, the source is read once, and all share the outcome.
+    // The read is a task of its own, so it is stored even if every client hangs up.
+    let reader = Arc::clone(&app);
+    let read = async move { reader.source.read(id).await };
     let article = app
         .articles
-        .get_or_load_async(id, app.read_source(id))
-        .await?;
+        .fetch_spawned(&id, read, |task| drop(tokio::spawn(task)))
+        .await
+        .map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?
+        .ok_or(StatusCode::NOT_FOUND)?;
     Ok(format!("{article}, for {user}\n"))
 }
 
@@ -169,7 +187,7 @@ async fn report(State(app): Shared) -> String {
         ("requests", app.requests.stats()),
         ("articles", app.articles.stats()),
     ];
-    metrics::render(&tables, app.source_reads.load(Relaxed))
+    metrics::render(&tables, app.source.reads())
 }
 
 fn token(headers: &HeaderMap) -> Result<u128, StatusCode> {

@@ -9,6 +9,7 @@
 
 mod app;
 mod metrics;
+mod source;
 
 use std::env;
 use std::error::Error;

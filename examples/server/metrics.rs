@@ -4,7 +4,7 @@ use tierhash::Stats;
 
 type Metric = (&'static str, fn(&Stats) -> u64);
 
-const METRICS: [Metric; 10] = [
+const METRICS: [Metric; 12] = [
     ("entries", |stats| stats.entries as u64),
     ("capacity", |stats| stats.capacity as u64),
     ("bytes", |stats| stats.bytes as u64),
@@ -17,6 +17,8 @@ const METRICS: [Metric; 10] = [
     ("expirations_total", |stats| stats.expirations),
     ("evictions_total", |stats| stats.evictions),
     ("refusals_total", |stats| stats.refusals),
+    ("loads_total", |stats| stats.loads),
+    ("load_failures_total", |stats| stats.load_failures),
 ];
 
 pub fn render(tables: &[(&str, Stats)], source_reads: u64) -> String {

@@ -4,6 +4,7 @@
 
 mod app;
 mod metrics;
+mod source;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -18,6 +19,8 @@ use tokio::task::JoinSet;
 use app::{App, Limits};
 
 const MINUTE: Duration = Duration::from_secs(60);
+const ARTICLES: &str = r#"tierhash_entries{table="articles"}"#;
+const SESSIONS: &str = r#"tierhash_entries{table="sessions"}"#;
 
 #[derive(Clone, Copy)]
 struct Server(SocketAddr);
@@ -44,6 +47,35 @@ impl Server {
         self.call(request, token).await.0
     }
 
+    /// Makes the same request on `count` connections at once.
+    async fn stampede(
+        self,
+        count: usize,
+        request: &'static str,
+        token: &str,
+    ) -> Vec<(u16, String)> {
+        let (mut clients, connected) = (JoinSet::new(), Arc::new(Barrier::new(count)));
+        for _ in 0..count {
+            let (stream, token) = (self.connect().await, token.to_owned());
+            let connected = Arc::clone(&connected);
+            clients.spawn(async move {
+                connected.wait().await;
+                exchange(stream, request, &token).await
+            });
+        }
+        clients.join_all().await
+    }
+
+    async fn until(self, series: &str, value: u64) {
+        let reached = async {
+            while self.metric(series).await != value {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let waited = tokio::time::timeout(MINUTE, reached).await;
+        assert!(waited.is_ok(), "{series} never became {value}");
+    }
+
     async fn log_in(self) -> String {
         let (status, token) = self.call("POST /sessions/ada", "").await;
         assert_eq!(status, 200);
@@ -59,12 +91,16 @@ impl Server {
     }
 }
 
-/// The status and the body.
-async fn exchange(mut stream: TcpStream, request: &str, token: &str) -> (u16, String) {
+async fn send(stream: &mut TcpStream, request: &str, token: &str) {
     let head = format!(
         "{request} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nConnection: close\r\n\r\n"
     );
     stream.write_all(head.as_bytes()).await.unwrap();
+}
+
+/// The status and the body.
+async fn exchange(mut stream: TcpStream, request: &str, token: &str) -> (u16, String) {
+    send(&mut stream, request, token).await;
     let mut response = String::new();
     stream.read_to_string(&mut response).await.unwrap();
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
@@ -77,21 +113,9 @@ async fn exchange(mut stream: TcpStream, request: &str, token: &str) -> (u16, St
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn two_hundred_simultaneous_requests_for_a_cold_key_reach_the_source_once() {
     let (server, clock) = Server::start(Limits::default()).await;
-    let (token, connected) = (server.log_in().await, Arc::new(Barrier::new(200)));
-    let mut clients = JoinSet::new();
-    for _ in 0..200 {
-        let (stream, token, connected) = (
-            server.connect().await,
-            token.clone(),
-            Arc::clone(&connected),
-        );
-        clients.spawn(async move {
-            connected.wait().await;
-            exchange(stream, "GET /articles/7", &token).await
-        });
-    }
+    let token = server.log_in().await;
     assert_eq!(
-        clients.join_all().await,
+        server.stampede(200, "GET /articles/7", &token).await,
         vec![(200, "article 7, for ada\n".to_owned()); 200]
     );
     assert_eq!(server.metric("source_reads_total").await, 1);
@@ -99,6 +123,77 @@ async fn two_hundred_simultaneous_requests_for_a_cold_key_reach_the_source_once(
     clock.advance(5 * MINUTE);
     assert_eq!(server.status("GET /articles/7", &token).await, 200);
     assert_eq!(server.metric("source_reads_total").await, 2);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn a_missing_article_is_looked_for_once_and_again_after_ten_seconds() {
+    let (server, clock) = Server::start(Limits::default()).await;
+    let (token, request) = (server.log_in().await, "GET /articles/1000000");
+    assert_eq!(
+        server.stampede(20, request, &token).await,
+        vec![(404, String::new()); 20]
+    );
+    for (seconds, reads) in [(9, 1), (1, 2)] {
+        clock.advance(Duration::from_secs(seconds));
+        assert_eq!(server.status(request, &token).await, 404);
+        assert_eq!(server.metric("source_reads_total").await, reads);
+    }
+}
+
+#[tokio::test]
+async fn a_failed_read_answers_503_and_is_not_cached() {
+    let (server, _) = Server::start(Limits {
+        source_connections: 0,
+        ..Limits::default()
+    })
+    .await;
+    let token = server.log_in().await;
+    for reads in 1..=2 {
+        assert_eq!(server.status("GET /articles/7", &token).await, 503);
+        assert_eq!(server.metric("source_reads_total").await, reads);
+    }
+    assert_eq!(server.metric(ARTICLES).await, 0);
+}
+
+#[tokio::test]
+async fn a_read_is_stored_although_its_client_hangs_up() {
+    let (server, _) = Server::start(Limits::default()).await;
+    let (token, mut stream) = (server.log_in().await, server.connect().await);
+    send(&mut stream, "GET /articles/7", &token).await;
+    server.until("source_reads_total", 1).await;
+    drop(stream);
+    server.until(ARTICLES, 1).await;
+    assert_eq!(server.status("GET /articles/7", &token).await, 200);
+    assert_eq!(server.metric("source_reads_total").await, 1);
+}
+
+#[tokio::test]
+async fn an_article_in_use_is_read_again_before_it_expires() {
+    let (server, clock) = Server::start(Limits::default()).await;
+    let token = server.log_in().await;
+    assert_eq!(server.status("GET /articles/7", &token).await, 200);
+    clock.advance(9 * MINUTE / 2);
+    assert_eq!(server.status("GET /articles/7", &token).await, 200);
+    server.until("source_reads_total", 2).await;
+    assert_eq!(
+        server
+            .metric(r#"tierhash_misses_total{table="articles"}"#)
+            .await,
+        1
+    );
+}
+
+#[tokio::test]
+async fn an_overlong_name_is_refused_with_the_limit() {
+    let (server, _) = Server::start(Limits::default()).await;
+    let log_in = async |name: String| server.call(&format!("POST /sessions/{name}"), "").await;
+    for name in ["a".repeat(65), "%C3%A9".repeat(33), "a".repeat(65_000)] {
+        let (status, reason) = log_in(name).await;
+        assert_eq!(status, 414);
+        assert!(reason.contains("at most 64 bytes"), "{reason}");
+    }
+    assert_eq!(server.metric(SESSIONS).await, 0);
+    assert_eq!(log_in("a".repeat(64)).await.0, 200);
 }
 
 #[tokio::test]
@@ -109,16 +204,12 @@ async fn bad_requests_get_their_own_statuses_and_are_not_cached() {
         ("GET /articles/7", "not a token", 401),
         ("GET /articles/7", "abc", 401),
         ("GET /articles/seven", &token, 400),
-        ("GET /articles/1000000", &token, 404),
         ("DELETE /session", &token, 204),
         ("DELETE /session", &token, 401),
     ] {
         assert_eq!(server.status(request, token).await, status, "{request}");
     }
-    assert_eq!(
-        server.metric(r#"tierhash_entries{table="articles"}"#).await,
-        0
-    );
+    assert_eq!(server.metric(ARTICLES).await, 0);
 }
 
 #[tokio::test]
@@ -174,14 +265,8 @@ async fn a_client_over_its_rate_gets_429_until_its_minute_ends() {
 #[tokio::test]
 async fn an_idle_server_purges_what_has_expired() {
     let (server, clock) = Server::start(Limits::default()).await;
-    let sessions = r#"tierhash_entries{table="sessions"}"#;
     server.log_in().await;
-    assert_eq!(server.metric(sessions).await, 1);
+    assert_eq!(server.metric(SESSIONS).await, 1);
     clock.advance(15 * MINUTE);
-    let purged = async {
-        while server.metric(sessions).await > 0 {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    };
-    tokio::time::timeout(2 * MINUTE, purged).await.unwrap();
+    server.until(SESSIONS, 0).await;
 }
