@@ -4,6 +4,7 @@
 mod chart;
 mod construction;
 mod distance;
+mod fetch;
 mod growth;
 mod latency;
 mod memory;
@@ -113,6 +114,7 @@ fn measure(section: Section, options: &Options) -> io::Result<String> {
             latency::report(&plan.shortened(2))
         }
         Section::Stall => stall::report(&variation(WITH_GUARDS, &[])),
+        Section::Fetch => fetch::report(&variation(&[], &[]).with_entries(options.entries / 100)),
         Section::Past => past::report(&variation(&[], &[]).shortened(4)),
     })
 }

@@ -119,6 +119,8 @@ pub enum Section {
     Latency,
     /// While a thread sleeps holding a read guard
     Stall,
+    /// Hits through the loading calls
+    Fetch,
     /// After bursts of threads, loads and moved deadlines
     Past,
 }
