@@ -285,11 +285,23 @@ impl Pool {
         for (slab, count) in slabs.slabs.iter().zip(&mut counts) {
             *count = if slab.close(*count) { CLOSED } else { 0 };
         }
+        // A batch takes more memory than a few nodes, so those that stay are packed.
+        let mut filling: Option<Owned<Batch>> = None;
         for batch in free.take_all() {
             let is_kept = |&id: &NodeId| counts.get(slabs.position(id)) != Some(&CLOSED);
             batch.fill(batch.iter().filter(is_kept).map(NodeId::get));
-            self.seal_empty(pin, own, batch);
+            if let Some(filling) = &filling {
+                let more = std::iter::from_fn(|| batch.pop());
+                filling.fill(filling.iter().chain(more).map(NodeId::get));
+            }
+            let done = if batch.len() > 0 {
+                filling.replace(batch)
+            } else {
+                Some(batch)
+            };
+            (done.into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
         }
+        (filling.into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
         while let Some(old) = self.slabs.load(pin) {
             let new = old.without_closed()?;
             let bytes = old.table_bytes() + old.bytes() - new.bytes();
