@@ -15,9 +15,9 @@ use history::journal::History;
 use history::model::{Found, Step};
 use history::script::{Script, ticks};
 use history::search::{self, Finding};
-use history::setup::Setup;
+use history::setup::{Kind, Setup};
 use history::tracked::Name;
-use tierhash::{Eviction, Ttl};
+use tierhash::Ttl;
 
 const SEEDS: u64 = 300;
 const THREADS: usize = 4;
@@ -59,10 +59,10 @@ fn record(script: &Script) -> History {
     subject.finish()
 }
 
-fn check(eviction: Option<Eviction>) {
+fn check(kind: Kind) {
     let (mut overlaps, mut undecided) = (0, Vec::new());
     for seed in 0..SEEDS {
-        let script = Script::new(seed, eviction, THREADS, CALLS);
+        let script = Script::new(seed, kind, THREADS, CALLS);
         println!("seed {seed}: {:?}", script.setup);
         let history = record(&script);
         if !history.try_verify(&script.setup) {
@@ -77,18 +77,23 @@ fn check(eviction: Option<Eviction>) {
 }
 
 #[test]
+fn a_map_is_linearizable() {
+    check(Kind::Map);
+}
+
+#[test]
 fn a_table_is_linearizable() {
-    check(None);
+    check(Kind::Table);
 }
 
 #[test]
 fn an_lru_cache_is_linearizable() {
-    check(Some(Eviction::Lru));
+    check(Kind::LRU);
 }
 
 #[test]
 fn an_adaptive_cache_is_linearizable() {
-    check(Some(Eviction::Adaptive));
+    check(Kind::ADAPTIVE);
 }
 
 /// A true history of `calls` on a table for one entry, in which `falsify` then changes the last

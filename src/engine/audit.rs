@@ -5,10 +5,14 @@ use std::hash::{BuildHasher, Hash};
 use super::{Bound, Core};
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    pub(crate) fn outline(&self) -> (usize, usize) {
+        self.store.outline()
+    }
+
     /// Panics if an invariant is broken.
     pub(crate) fn audit(&mut self, is_hashing_consistent: bool) {
-        let guard = self.pin();
-        let entries = guard.audit(is_hashing_consistent.then_some(&|key: &K| self.hash(key)));
+        let (rehash, guard) = (|key: &K| self.hash(key), self.pin());
+        let entries = guard.audit(is_hashing_consistent.then_some(&rehash));
         let withheld = self.bound.evicting().map_or(0, |it| it.limit.withheld());
         assert_eq!(
             guard.permits_in_use(),

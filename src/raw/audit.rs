@@ -4,9 +4,23 @@ use std::collections::HashMap;
 
 use super::entry::{Entry, Rehash};
 use super::guard::Guard;
+use super::index::Segment;
 use super::pool::NodeId;
+use super::store::Store;
 use super::thread::Local;
 use crate::sync::stepped::unhooked;
+
+impl<K, V, L: Local> Store<K, V, L> {
+    /// How many segments there are, and how many entries the directory has.
+    pub(crate) fn outline(&self) -> (usize, usize) {
+        let Some(guard) = self.pin_if_used() else {
+            return (1, 1);
+        };
+        let outline = self.index.outline(guard.pin());
+        guard.into_record();
+        outline
+    }
+}
 
 impl<K, V, L: Local> Guard<'_, K, V, L> {
     /// What `retire` requires. Breaking it frees a node under a reader only on the rarest schedules.
@@ -16,7 +30,8 @@ impl<K, V, L: Local> Guard<'_, K, V, L> {
             let is_dead = !state.is_live() && !state.is_pending() && !state.is_claimed();
             assert!(is_dead, "node {id} is retired alive");
             // A large table's check would take longer than all else.
-            for segment in self.slots().segments().take(4) {
+            let is_small = |segment: &&Segment| segment.buckets() <= 32;
+            for segment in self.slots().segments().take(8).take_while(is_small) {
                 let is_linked = segment.places().any(|place| place.node() == Some(id));
                 assert!(!is_linked, "node {id} is retired while in a slot");
             }
@@ -28,8 +43,10 @@ impl<'g, K: Eq, V, L: Local> Guard<'g, K, V, L> {
     /// Panics if an invariant is broken, and otherwise gives the entries. No other thread may be
     /// using the store. `rehash` is `None` if the hasher is inconsistent.
     pub(crate) fn audit(&'g self, rehash: Option<Rehash<'g, K>>) -> Vec<Entry<'g, K, V, L>> {
-        let hash_node = rehash.map(|rehash| self.hash_node(rehash));
-        (self.store.index).audit(self.pin(), hash_node.as_ref().map(|hash| hash as _));
+        match rehash {
+            Some(rehash) => (self.store.index).audit(self.pin(), Some(&self.hash_node(rehash))),
+            None => self.store.index.audit(self.pin(), None),
+        }
         let places = self.slots().segments().flat_map(|segment| segment.places());
         let entries = Vec::from_iter(places.filter_map(|place| self.live_at(place)));
         if let Some(rehash) = rehash {

@@ -5,7 +5,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tierhash::{Full, FullReason, Ref, Ttl, Verdict};
+use tierhash::{Computed, Full, FullReason, Ref, Ttl, Verdict};
 
 use super::journal::{History, Instant, Journal, Record};
 use super::model::{Access, Change, Found, Step};
@@ -21,9 +21,22 @@ pub enum Call {
     Clear,
     Purge,
     Reclaim,
-    /// These two do nothing to a table.
+    Reserve(usize),
+    ShrinkToFit,
+    /// These are only for a cache.
     EvictIfFull,
     SetCapacity(usize),
+    /// Only under a weigher, and to no more than the bound that it was built with.
+    SetMaxWeight(u64),
+}
+
+/// What `compute` is to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision {
+    Keep,
+    Amend,
+    Put(Ttl),
+    Remove,
 }
 
 /// A single-key operation.
@@ -34,8 +47,10 @@ pub enum Op {
     Insert(Ttl),
     Swap,
     Upsert,
+    /// If the key is absent, and if it is present.
+    Compute(Decision, Decision),
     GetOrInsertWith,
-    /// Does nothing to a table. The model allows for one loading thread.
+    /// Does nothing but to a cache. The model allows for one loading thread.
     GetOrLoad,
     Update,
     SetTtl(Ttl),
@@ -103,7 +118,7 @@ impl Subject {
     }
 }
 
-/// A write's result in one form for a table and a cache.
+/// A write's result in one form for every container.
 trait Written<T> {
     fn written(self) -> Result<T, FullReason>;
 }
@@ -123,7 +138,13 @@ macro_rules! infallible {
         }
     )*};
 }
-infallible!((), bool, Ref<'a, Key, Value>, Option<Ref<'a, Key, Value>>);
+infallible!(
+    (),
+    bool,
+    Ref<'a, Key, Value>,
+    Option<Ref<'a, Key, Value>>,
+    Computed<'a, Key, Value>
+);
 
 fn found(entry: Option<impl Deref<Target = Value>>) -> Found {
     entry.map_or(Found::Absent, |entry| Found::Value(entry.read()))
@@ -203,9 +224,12 @@ impl Caller<'_> {
             })),
             (Call::Purge, _) => either!(container, map => _ = map.purge_expired()),
             (Call::Reclaim, _) => either!(container, map => map.reclaim()),
+            (Call::Reserve(entries), _) => either!(container, map => map.reserve(entries)),
+            (Call::ShrinkToFit, _) => either!(container, map => map.shrink_to_fit()),
             (Call::EvictIfFull, Container::Cache(cache)) => _ = found(cache.evict_if_full()),
             (Call::SetCapacity(capacity), Container::Cache(cache)) => cache.set_capacity(capacity),
-            (Call::EvictIfFull | Call::SetCapacity(_), Container::Table(_)) => {}
+            (Call::SetMaxWeight(bound), Container::Cache(cache)) => cache.set_max_weight(bound),
+            (Call::EvictIfFull | Call::SetCapacity(_) | Call::SetMaxWeight(_), _) => {}
         }
     }
 
@@ -258,6 +282,27 @@ impl Caller<'_> {
             Op::Upsert => {
                 assert_eq!(map.upsert(key(), amend).written()?.read(), id);
                 write(seen.get(), Change::Amend(id), Ttl::Default)
+            }
+            Op::Compute(if_absent, if_present) => {
+                let decision = || if seen.get() == Found::Absent { if_absent } else { if_present };
+                let computed = map.compute(key(), |old| {
+                    seen.set(found(old));
+                    match decision() {
+                        Decision::Keep => tierhash::Change::Keep,
+                        Decision::Amend => tierhash::Change::Amend(value()),
+                        Decision::Put(ttl) => tierhash::Change::Put(value(), ttl),
+                        Decision::Remove => tierhash::Change::Remove,
+                    }
+                }).written()?;
+                let (before, new) = (seen.get(), Found::Value(id));
+                let (after, access) = match decision() {
+                    Decision::Keep => (before, look(before, Change::Nothing)),
+                    Decision::Amend => (new, write(before, Change::Amend(id), Ttl::Default)),
+                    Decision::Put(ttl) => (new, write(before, Change::Overwrite(id, ttl), ttl)),
+                    Decision::Remove => (Found::Absent, look(before, Change::Remove)),
+                };
+                assert_eq!([computed.before(), computed.after()].map(found), [before, after]);
+                access
             }
             Op::GetOrInsertWith => match map.get_or_insert_with(key(), value).written()?.read() {
                 own if own == id => write(Found::Absent, Change::Nothing, Ttl::Default),

@@ -98,6 +98,15 @@ impl History {
         limits.fold(setup.capacity, usize::min)
     }
 
+    /// The lowest bound on weight that has been asked for by `at`.
+    fn lowered_weight(&self, at: Instant) -> Option<u64> {
+        let bounds = self.records.iter().filter_map(|record| match record.call {
+            Call::SetMaxWeight(bound) if record.span.start < at => Some(bound),
+            _ => None,
+        });
+        bounds.min()
+    }
+
     fn may_be_crowded_out(&self, setup: &Setup, record: &Record) -> bool {
         let capacity = self.least_capacity(setup, record.span.end);
         // One call can hold all the weight, or all the permits that it means to withhold.
@@ -106,7 +115,7 @@ impl History {
             .during(record.span.clone())
             .filter(|call| call.is_write(setup));
         let rivals = BTreeSet::from_iter(writes.map(|call| call.thread)).len() - 1;
-        setup.eviction.is_some() && (rivals >= capacity || (in_bulk && !self.is_alone(record)))
+        setup.kind.is_cache() && (rivals >= capacity || (in_bulk && !self.is_alone(record)))
     }
 
     fn is_fleeting(&self, record: &Record) -> bool {
@@ -154,12 +163,13 @@ impl History {
                     }
                     // Nothing fits a cache whose capacity is zero.
                     _ => {
-                        setup.eviction.is_some()
+                        setup.kind.is_cache()
                             && access.if_absent.is_some()
                             && self.least_capacity(setup, record.span.end) == 0
                     }
                 };
                 access.fleeting = self.is_fleeting(record);
+                access.lowered_weight = self.lowered_weight(record.span.end);
             }
             _ => {}
         }

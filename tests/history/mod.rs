@@ -1,4 +1,4 @@
-//! Runs calls on a table or cache, records what happened, and checks that against a model.
+//! Runs calls on a map, table or cache, records what happened, and checks that against a model.
 //!
 //! `checks/` shares this. The crate that includes it supplies `pause`, which runs in every key,
 //! clock and callback, so that other threads can get in there.

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use tierhash::Ttl;
 
-use super::setup::{Setup, Ticks};
+use super::setup::{Kind, Setup, Ticks};
 use super::tracked::{Id, Name, weight_of};
 
 pub const NEVER: Ticks = Ticks::MAX;
@@ -16,6 +16,8 @@ pub struct Entry {
     pub deadline: Ticks,
     /// The latest that the deadline may become.
     ceiling: Ticks,
+    /// It has no TTL, so it lives to the ceiling and is not reset.
+    endless: bool,
     /// The value took new room, and did not replace another.
     added: bool,
 }
@@ -60,6 +62,8 @@ pub struct Access {
     pub optional: bool,
     /// The entry was evicted before the call returned, so it may never have had room.
     pub fleeting: bool,
+    /// A lower bound on weight that the call may have met, in place of the setup's.
+    pub lowered_weight: Option<u64>,
 }
 
 /// What a call reported about its key.
@@ -105,7 +109,7 @@ impl World {
 
     pub fn fits(setup: &Setup, value: Id) -> bool {
         let light = |bound| weight_of(value) <= bound;
-        let closed = setup.eviction.is_some() && setup.capacity == 0;
+        let closed = setup.kind.is_cache() && setup.capacity == 0;
         !closed && setup.max_weight.is_none_or(light)
     }
 
@@ -116,9 +120,17 @@ impl World {
         let mut next = self.clone();
         let allowed = match *step {
             Step::Access(ref access) => {
-                let mut worlds = self.access(setup, access);
-                if setup.is_lossy() && next.entries.remove(&access.key).is_some() {
-                    worlds.extend(next.access(setup, access));
+                let may_vanish = setup.is_lossy() && next.entries.remove(&access.key).is_some();
+                let lowered = access.lowered_weight.map(|bound| Setup {
+                    max_weight: Some(bound),
+                    ..*setup
+                });
+                let mut worlds = Vec::new();
+                for setup in std::iter::once(setup).chain(&lowered) {
+                    worlds.extend(self.access(setup, access));
+                    if may_vanish {
+                        worlds.extend(next.access(setup, access));
+                    }
                 }
                 return worlds;
             }
@@ -158,11 +170,19 @@ impl World {
         if !truthful {
             return Vec::new();
         }
-        let has_room =
-            || access.fleeting || setup.is_lossy() || self.live().count() < setup.capacity;
+        let has_room = |ttl| match setup.kind {
+            Kind::Map => true,
+            // A write that is expired from the start passes through a full cache.
+            Kind::Cache(_)
+                if access.fleeting || setup.is_lossy() || lifetime(setup, ttl) == Some(0) =>
+            {
+                true
+            }
+            _ => self.live().count() < setup.capacity,
+        };
         let outcomes = match (present, new) {
             (Some(entry), _) => self.changed(setup, access, entry),
-            (None, Some((value, ttl))) if has_room() => access.written(setup, value, ttl, true),
+            (None, Some((value, ttl))) if has_room(ttl) => access.written(setup, value, ttl, true),
             (None, Some(_)) => Vec::new(),
             (None, None) => return vec![self.clone()],
         };
@@ -180,12 +200,16 @@ impl World {
 
     /// What a live entry may become.
     fn changed(&self, setup: &Setup, access: &Access, entry: Entry) -> Vec<Option<Entry>> {
-        let rescheduled = |lifetime| {
+        let rescheduled = |lifetime: Option<Ticks>| {
+            let entry = Entry {
+                endless: lifetime.is_none(),
+                ..entry
+            };
             let deadlines = access.deadlines(lifetime).map(|at| at.min(entry.ceiling));
             Vec::from_iter(deadlines.map(|deadline| Some(Entry { deadline, ..entry })))
         };
         match access.if_present {
-            Change::Refresh if setup.reset_ttl.is_some() && entry.deadline != NEVER => {
+            Change::Refresh if setup.reset_ttl.is_some() && !entry.endless => {
                 rescheduled(setup.reset_ttl)
             }
             Change::Nothing | Change::Refresh => vec![Some(entry)],
@@ -223,6 +247,7 @@ impl Access {
             readings: 0..=0,
             optional: false,
             fleeting: false,
+            lowered_weight: None,
         }
     }
 
@@ -242,6 +267,7 @@ impl Access {
                     value,
                     deadline: deadline.min(ceiling),
                     ceiling,
+                    endless: lifetime(setup, ttl).is_none(),
                     added,
                 })
             })

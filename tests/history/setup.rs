@@ -1,11 +1,11 @@
-//! The tables and caches under test.
+//! The maps, tables and caches under test.
 
 use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tierhash::{Cache, Eviction, Table};
+use tierhash::{Cache, Eviction, Map, Table};
 
 use super::journal::{Departure, Journal};
 use super::tracked::{Id, Key, Name, Value, weight_of};
@@ -15,15 +15,32 @@ pub type Ticks = u64;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Setup {
+    pub kind: Kind,
+    /// A map has none. There it only says how many keys to use.
     pub capacity: usize,
-    /// `None` for a table.
-    pub eviction: Option<Eviction>,
     pub max_weight: Option<u64>,
     pub spread: Spread,
     pub default_ttl: Option<Ticks>,
     pub reset_ttl: Option<Ticks>,
     pub max_lifetime: Option<Ticks>,
     pub callbacks: Callbacks,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    Map,
+    #[default]
+    Table,
+    Cache(Eviction),
+}
+
+impl Kind {
+    pub const LRU: Self = Self::Cache(Eviction::Lru);
+    pub const ADAPTIVE: Self = Self::Cache(Eviction::Adaptive);
+
+    pub fn is_cache(self) -> bool {
+        matches!(self, Self::Cache(_))
+    }
 }
 
 /// Each choice leads through different code.
@@ -99,14 +116,16 @@ impl Hasher for Hashing {
 }
 
 pub enum Container {
+    Map(Box<Map<Key, Value, Hashes>>),
     Table(Box<Table<Key, Value, Hashes>>),
     Cache(Box<Cache<Key, Value, Hashes>>),
 }
 
-/// Evaluates the same code on a table or a cache.
+/// Evaluates the same code on each kind of container.
 macro_rules! either {
     ($container:expr, $map:ident => $body:expr) => {
         match $container {
+            $crate::history::setup::Container::Map($map) => $body,
             $crate::history::setup::Container::Table($map) => $body,
             $crate::history::setup::Container::Cache($map) => $body,
         }
@@ -120,7 +139,7 @@ impl Setup {
 
     /// Whether it can evict without a callback, so that the model must let any entry vanish.
     pub fn is_lossy(&self) -> bool {
-        self.eviction.is_some() && self.callbacks == Callbacks::None
+        self.kind.is_cache() && self.callbacks == Callbacks::None
     }
 
     /// A container whose clock and callbacks are the journal's.
@@ -159,13 +178,18 @@ impl Setup {
                 Box::new(builder.build().unwrap())
             }};
         }
-        let Some(eviction) = self.eviction else {
-            return Container::Table(configured!(Table::<Key, Value>::builder(self.capacity)));
-        };
-        let mut builder = Cache::<Key, Value>::builder(self.capacity).eviction(eviction);
-        if let Some(bound) = self.max_weight {
-            builder = builder.weigher(bound, |_, value| weight_of(value.read()) as u32);
+        match self.kind {
+            Kind::Map => Container::Map(configured!(Map::<Key, Value>::builder())),
+            Kind::Table => {
+                Container::Table(configured!(Table::<Key, Value>::builder(self.capacity)))
+            }
+            Kind::Cache(eviction) => {
+                let mut builder = Cache::<Key, Value>::builder(self.capacity).eviction(eviction);
+                if let Some(bound) = self.max_weight {
+                    builder = builder.weigher(bound, |_, value| weight_of(value.read()) as u32);
+                }
+                Container::Cache(configured!(builder))
+            }
         }
-        Container::Cache(configured!(builder))
     }
 }

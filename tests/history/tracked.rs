@@ -20,16 +20,22 @@ pub fn weight_of(value: Id) -> u64 {
 
 /// Whether each key and value that was ever made is still there.
 #[derive(Clone, Default)]
-pub struct Census(Arc<Mutex<Vec<bool>>>);
+pub struct Census(Arc<Mutex<Roll>>);
+
+#[derive(Default)]
+struct Roll {
+    alive: Vec<bool>,
+    dropped: usize,
+}
 
 impl Census {
     pub fn alive(&self) -> usize {
-        let alive = self.0.lock().unwrap();
-        alive.iter().filter(|&&alive| alive).count()
+        let roll = self.0.lock().unwrap();
+        roll.alive.len() - roll.dropped
     }
 
     pub fn track<T>(&self, content: T) -> Tracked<T> {
-        let mut alive = self.0.lock().unwrap();
+        let alive = &mut self.0.lock().unwrap().alive;
         alive.push(true);
         Tracked {
             content,
@@ -53,7 +59,7 @@ impl<T: Copy> Tracked<T> {
     pub fn read(&self) -> T {
         let serial = std::hint::black_box(self).serial;
         pause();
-        let alive = self.census.0.lock().unwrap()[serial];
+        let alive = self.census.0.lock().unwrap().alive[serial];
         assert!(alive, "a key or value was dropped under its reader");
         self.content
     }
@@ -69,7 +75,10 @@ impl<T> Drop for Tracked<T> {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             pause();
-            let alive = std::mem::take(&mut self.census.0.lock().unwrap()[self.serial]);
+            let mut roll = self.census.0.lock().unwrap();
+            let alive = std::mem::take(&mut roll.alive[self.serial]);
+            roll.dropped += 1;
+            drop(roll);
             assert!(alive, "a key or value was dropped twice");
         }
     }

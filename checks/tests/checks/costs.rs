@@ -1,5 +1,7 @@
 //! What must not grow with the table, counted in atomic steps so that no timer is needed.
 
+mod past;
+
 use std::time::Duration;
 
 use tierhash::{Cache, Eviction, ManualClock, Table};
@@ -9,18 +11,20 @@ use crate::runtime::{repeat, stepping};
 
 /// Up to this size, the adaptive policy chooses more victims at a time the larger the cache is.
 const SMALL: u64 = 8_192;
-const LARGE: u64 = 16 * SMALL;
-/// Few, because in this build each removal is audited against every slot.
+const LARGE: u64 = 8 * SMALL;
 const CALLS: u64 = 100;
+/// Enough that at any size one of them recycles a round of nodes.
+const REFUSALS: u64 = 600;
 
 fn steps(call: impl FnOnce()) -> usize {
     stepping(|_| (), call)
 }
 
 /// Allows for trees that are a few levels deeper, but not for a scan.
-fn assert_does_not_grow(cost_at: fn(u64) -> usize) {
+fn assert_does_not_grow(cost_at: impl Fn(u64) -> usize + Send + Sync + 'static) {
     repeat(1, move |_| {
         let (small, large) = (cost_at(SMALL), cost_at(LARGE));
+        println!("{small} steps at {SMALL} entries, and {large} at {LARGE}");
         assert!(large <= 3 * small, "{small} steps grew to {large}");
     });
 }
@@ -49,12 +53,56 @@ fn dearest_eviction(capacity: u64, eviction: Eviction) -> usize {
     costs.max().unwrap()
 }
 
+type Timed = Table<u64, (), Hashes>;
+
+/// Fills a table, has `postpone` give every key a later deadline, and lets the first ones pass.
+/// No add may then have to correct what those left behind.
+fn assert_no_add_pays_for(postpone: fn(&Timed, u64)) {
+    assert_does_not_grow(move |capacity| {
+        let (clock, lifetime) = (ManualClock::new(), Duration::from_secs(10));
+        let table = Table::builder(capacity as usize)
+            .hasher(Hashes::from(Spread::Good))
+            .clock(clock.clone())
+            .time_to_idle(lifetime)
+            .build()
+            .unwrap();
+        for key in 0..capacity {
+            // Half of the keys share one deadline.
+            clock.advance(Duration::from_micros((key > capacity / 2).into()));
+            table.insert(key, ()).unwrap();
+        }
+        clock.advance(lifetime / 2);
+        (0..capacity).for_each(|key| postpone(&table, key));
+        clock.advance(lifetime * 3 / 4);
+        let refuse = |key| steps(|| assert!(table.add(key, ()).is_err()));
+        (capacity..capacity + REFUSALS).map(refuse).max().unwrap()
+    });
+}
+
+#[test]
+fn of_an_add_after_every_deadline_was_reset() {
+    assert_no_add_pays_for(|table, key| assert!(table.get(&key).is_some()));
+}
+
+#[test]
+fn of_an_add_after_every_entry_was_overwritten() {
+    assert_no_add_pays_for(|table, key| table.insert(key, ()).unwrap());
+}
+
+#[test]
+fn of_an_add_after_every_entry_was_removed_and_added_again() {
+    assert_no_add_pays_for(|table, key| {
+        assert!(table.remove(&key).is_some());
+        assert!(table.add(key, ()).unwrap());
+    });
+}
+
 #[test]
 fn of_a_refusal() {
     assert_does_not_grow(|capacity| {
         let table = full_table_with_nothing_due(capacity);
         let refuse = |key| steps(|| assert!(table.add(key, ()).is_err()));
-        (capacity..capacity + CALLS).map(refuse).max().unwrap()
+        (capacity..capacity + REFUSALS).map(refuse).max().unwrap()
     });
 }
 

@@ -5,18 +5,20 @@
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use shuttle::thread;
-use tierhash::{Eviction, Ttl, Verdict};
+#[cfg(feature = "tiny")]
+use tierhash::checks::Outline;
+use tierhash::{Ttl, Verdict};
 
 use crate::history::call::{Call, Op, Subject};
 use crate::history::script::{ops, ticks};
-use crate::history::setup::{Callbacks, Setup};
+use crate::history::setup::{Callbacks, Kind, Setup, Spread};
 use crate::history::tracked::Name;
-use crate::runtime::{Case, effort, in_parallel, repeat, stepping};
+use crate::runtime::{Case, effort, in_parallel, once, repeat, stepping};
 
 const CAPACITY: usize = 2;
+/// A run of every call costs as much as several short ones, so only one point in so many has one.
+const LONG_RUN_EVERY: usize = 11;
 
 /// On the key that every call is about.
 fn on(op: Op) -> Call {
@@ -51,9 +53,11 @@ fn calls(setup: &Setup) -> Vec<Call> {
     let mut calls = Vec::from(keyed);
     calls.extend([on(Op::GetAnd(Verdict::Refresh)), add(3, ticks(1))]);
     calls.extend([Call::Iterate, Call::Clear, Call::Purge, Call::Reclaim]);
-    match setup.eviction {
-        Some(_) => calls.extend([Call::EvictIfFull, Call::SetCapacity(1)]),
-        None => calls.retain(|&call| call != on(Op::GetOrLoad)),
+    calls.push(Call::ShrinkToFit);
+    calls.extend(setup.max_weight.map(|_| Call::SetMaxWeight(2)));
+    match setup.kind {
+        Kind::Cache(_) => calls.extend([Call::EvictIfFull, Call::SetCapacity(1)]),
+        _ => calls.retain(|&call| call != on(Op::GetOrLoad)),
     }
     calls
 }
@@ -67,18 +71,57 @@ struct Frozen {
     setup: Setup,
     opening: Vec<Call>,
     call: Call,
+    /// Whether the opening and the call each have a thread that joins for it and then leaves.
+    on_new_threads: bool,
 }
 
 impl Frozen {
+    fn new(setup: Setup, opening: &[Call], call: Call) -> Self {
+        Self {
+            setup,
+            opening: opening.into(),
+            call,
+            on_new_threads: false,
+        }
+    }
+
+    /// The first of `calls` that changes the index in the wanted way, after those before it.
+    #[cfg(feature = "tiny")]
+    fn first_that(is_wanted: fn(Outline, Outline) -> bool, setup: Setup, calls: &[Call]) -> Self {
+        let all = calls.to_vec();
+        let position = once(move || {
+            let subject = Subject::new(setup);
+            all.iter().position(|&call| {
+                let before = subject.outline();
+                subject.run(0, &[call]);
+                is_wanted(before, subject.outline())
+            })
+        });
+        let position = position.expect("no call reaches the rebuild");
+        Self::new(setup, &calls[..position], calls[position])
+    }
+
+    fn on_its_thread(
+        &self,
+        subject: &Arc<Subject>,
+        job: impl Fn(&Subject) + Clone + Send + 'static,
+    ) {
+        match self.on_new_threads {
+            true => in_parallel(subject, 1, move |subject, _| job(subject)),
+            false => job(subject),
+        }
+    }
+
     /// Says how many steps the call took itself.
     fn run(&self, interruptions: Vec<Interruption>) -> usize {
         let _case = Case((self, interruptions.clone()));
         let subject = Arc::new(Subject::new(self.setup));
-        subject.run(0, &self.opening);
+        let (opening, call) = (self.opening.clone(), self.call);
+        self.on_its_thread(&subject, move |subject| subject.run(0, &opening));
         let (shared, own_steps) = (Arc::downgrade(&subject), Rc::new(Cell::new(0)));
-        let (counter, frozen_thread) = (Rc::clone(&own_steps), thread::current().id());
+        let (counter, is_frozen) = (Rc::clone(&own_steps), Cell::new(false));
         let hook = move |_| {
-            if thread::current().id() != frozen_thread {
+            if is_frozen.replace(true) {
                 return;
             }
             let step = counter.replace(counter.get() + 1);
@@ -86,8 +129,11 @@ impl Frozen {
                 let (subject, calls) = (shared.upgrade().unwrap(), calls.clone());
                 in_parallel(&subject, 1, move |subject, _| subject.run(1, &calls));
             }
+            is_frozen.set(false);
         };
-        stepping(hook, || subject.run(0, &[self.call]));
+        stepping(hook, || {
+            self.on_its_thread(&subject, move |subject| subject.run(0, &[call]))
+        });
         let mut subject = Arc::into_inner(subject).unwrap();
         subject.audit();
         subject.run(0, &[on(Op::Peek)]);
@@ -96,13 +142,32 @@ impl Frozen {
         own_steps.get()
     }
 
+    /// Tries each of the `runs` at every step, and says how many steps there are.
+    fn exhaust(&self, runs: &[Vec<Call>]) -> usize {
+        let steps = self.steps(Vec::new());
+        let cases = |at| runs.iter().map(move |calls| vec![(at, calls.clone())]);
+        self.try_each((0..steps).flat_map(cases).collect());
+        steps
+    }
+
+    /// Freezes it at every `stride`th step, and says at how many. The short `runs` take turns from
+    /// the `first`, and now and then every call is made. More effort leaves out less.
+    fn sweep(&self, runs: &[Vec<Call>], first: usize, stride: usize) -> usize {
+        let (stride, breadth) = (stride.div_ceil(effort(1)), effort(1).min(runs.len()));
+        let points = (first % stride..self.steps(Vec::new())).step_by(stride);
+        let mut cases = Vec::new();
+        for (turn, at) in (first..).zip(points.clone()) {
+            let short = (turn..turn + breadth).map(|turn| runs[turn % runs.len()].clone());
+            let long = (turn % LONG_RUN_EVERY < effort(1)).then(|| self.every_call(turn));
+            cases.extend(short.chain(long).map(|calls| vec![(at, calls)]));
+        }
+        self.try_each(cases);
+        points.len()
+    }
+
     fn steps(&self, interruptions: Vec<Interruption>) -> usize {
-        let (this, steps) = (self.clone(), Arc::new(AtomicUsize::new(0)));
-        let result = Arc::clone(&steps);
-        repeat(1, move |_| {
-            result.store(this.run(interruptions.clone()), Relaxed)
-        });
-        steps.load(Relaxed)
+        let this = self.clone();
+        once(move || this.run(interruptions.clone()))
     }
 
     fn try_each(&self, cases: Vec<Vec<Interruption>>) {
@@ -122,45 +187,142 @@ impl Frozen {
     }
 }
 
-fn check(setup: Setup) {
-    // Unlike a long run of calls, one alone does not repair what the frozen call then meets.
-    let mut singles = vec![
-        on(Op::Insert(ticks(1))),
-        on(Op::Remove),
-        on(Op::SetTtl(ticks(1))),
-        Call::Purge,
+/// Unlike a long run of calls, a short one does not repair what the frozen call then meets.
+fn short_runs(setup: &Setup) -> Vec<Vec<Call>> {
+    let mut runs = vec![
+        vec![on(Op::Insert(ticks(1)))],
+        vec![on(Op::Remove)],
+        vec![on(Op::SetTtl(ticks(1)))],
+        vec![Call::Purge],
+        vec![Call::ShrinkToFit],
     ];
-    singles.extend(setup.eviction.map(|_| Call::SetCapacity(0)));
-    // The cheapest setup, whose code the others share, tries them all at every step.
-    let is_cheapest = setup.eviction.is_none() && setup.callbacks == Callbacks::None;
-    let breadth = if is_cheapest {
-        singles.len()
-    } else {
-        effort(1)
-    };
-    let mut points = 0;
+    runs.extend(setup.kind.is_cache().then(|| vec![Call::SetCapacity(0)]));
+    runs
+}
+
+/// Freezes each call in each opening, at every `stride`th step. The calls share most of their code,
+/// and each starts at another step and another run.
+fn check(setup: Setup, stride: usize) {
+    let (mut points, runs) = (0, short_runs(&setup));
     for opening in openings() {
         for call in calls(&setup) {
-            let opening = opening.clone();
-            let frozen = Frozen {
-                setup,
-                opening,
-                call,
-            };
-            let (steps, mut cases) = (frozen.steps(Vec::new()), Vec::new());
-            for at in 0..steps {
-                let turns = |count| (points + at..).take(count);
-                let long = turns(effort(1)).map(|turn| frozen.every_call(turn));
-                let short = turns(breadth.min(singles.len()))
-                    .map(|turn| vec![singles[turn % singles.len()]]);
-                cases.extend(long.chain(short).map(|calls| vec![(at, calls)]));
-            }
-            frozen.try_each(cases);
-            points += steps;
+            let frozen = Frozen::new(setup, &opening, call);
+            points += frozen.sweep(&runs, points, stride);
         }
     }
     println!("froze at {points} points");
-    assert!(points > 1_000, "the step hook is not running");
+    assert!(points * stride > 5_000, "the step hook is not running");
+}
+
+/// With room for several segments, and hashes that reach them all.
+fn spacious(setup: Setup) -> Setup {
+    Setup {
+        capacity: 12,
+        spread: Spread::Good,
+        ..setup
+    }
+}
+
+/// A rebuild is frozen at every step. Some of these runs help it, and the others change an entry
+/// without helping, so that they must spoil its copy.
+#[cfg(feature = "tiny")]
+fn check_rebuilds(setup: Setup) {
+    let runs = [
+        vec![on(Op::SetTtl(ticks(1)))],
+        vec![on(Op::GetAnd(Verdict::Remove))],
+        vec![on(Op::Insert(ticks(1))), add(20, ticks(1))],
+        vec![Call::Advance(2), Call::Purge, Call::Reclaim],
+        vec![Call::ShrinkToFit],
+        vec![Call::Reserve(6), on(Op::Remove), Call::Reclaim],
+    ];
+    let (setup, mine) = (spacious(setup), add(0, ticks(2)));
+    let fill = (1..12).map(|key| add(key, Ttl::Never));
+    let empty = (1..12).map(|key| Call::On(Name(key), Op::Remove));
+    let churn = Vec::from_iter([mine].into_iter().chain(fill).chain(empty));
+    let splits = |before: Outline, after: Outline| after.directory > before.directory;
+    let merges = |before: Outline, after: Outline| after.segments < before.segments;
+    let halves = |before: Outline, after: Outline| after.directory < before.directory;
+    let asked = [mine, Call::Reserve(2), Call::ShrinkToFit];
+    let mut points = 0;
+    for frozen in [
+        Frozen::first_that(splits, setup, &churn),
+        Frozen::first_that(merges, setup, &churn),
+        Frozen::first_that(splits, setup, &asked),
+        Frozen::first_that(halves, setup, &asked),
+        Frozen::new(setup, &[mine, add(1, ticks(3))], Call::ShrinkToFit),
+    ] {
+        points += frozen.exhaust(&runs);
+    }
+    println!("froze at {points} points");
+}
+
+#[cfg(feature = "tiny")]
+#[test]
+fn rebuilds_of_a_map() {
+    check_rebuilds(plain(Kind::Map));
+}
+
+#[cfg(feature = "tiny")]
+#[test]
+fn rebuilds_of_an_lru_cache() {
+    check_rebuilds(elaborate(Kind::LRU));
+}
+
+/// The other way round: the segment is split or merged under a frozen call.
+#[test]
+fn calls_that_are_overtaken_by_a_rebuild() {
+    let (setup, mine) = (spacious(elaborate(Kind::Table)), add(0, ticks(2)));
+    let mut points = 0;
+    for (opening, rebuild) in [
+        (vec![add(1, Ttl::Never)], Call::Reserve(2)),
+        (vec![mine], Call::Reserve(2)),
+        (vec![mine, Call::Reserve(2)], Call::ShrinkToFit),
+    ] {
+        let runs = [
+            vec![rebuild],
+            vec![rebuild, on(Op::Insert(ticks(3))), Call::Reclaim],
+        ];
+        let ops = [
+            Op::Add(ticks(1)),
+            Op::Insert(ticks(1)),
+            Op::Update,
+            Op::SetTtl(ticks(1)),
+            Op::Get,
+            Op::Remove,
+        ];
+        for call in ops.map(on).into_iter().chain([Call::Iterate]) {
+            points += Frozen::new(setup, &opening, call).exhaust(&runs);
+        }
+    }
+    println!("froze at {points} points");
+}
+
+/// A thread is frozen from before it joins until after it has left, and so also while it takes over
+/// the permit and the nodes of one that left earlier, and while it collects.
+#[test]
+fn threads_that_join_collect_and_leave() {
+    let runs = [
+        vec![add(4, Ttl::Never), add(5, Ttl::Never)],
+        vec![on(Op::Remove), Call::Reclaim],
+        vec![Call::ShrinkToFit],
+    ];
+    let opening = [
+        add(0, ticks(2)),
+        add(1, Ttl::Never),
+        on(Op::Swap),
+        Call::On(Name(1), Op::Remove),
+    ];
+    let mut points = 0;
+    for opening in [&[][..], &opening] {
+        for call in [add(3, ticks(1)), on(Op::Remove), Call::Reclaim] {
+            let frozen = Frozen {
+                on_new_threads: true,
+                ..Frozen::new(plain(Kind::Table), opening, call)
+            };
+            points += frozen.exhaust(&runs);
+        }
+    }
+    println!("froze at {points} points");
 }
 
 /// A refusal needs the key absent and the table full at one instant. Here the table is full only
@@ -168,11 +330,8 @@ fn check(setup: Setup) {
 #[test]
 fn a_write_frozen_twice_is_not_refused() {
     for op in [Op::Add(Ttl::Never), Op::Insert(Ttl::Never), Op::Upsert] {
-        let frozen = Frozen {
-            setup: plain(None),
-            opening: Vec::new(),
-            call: on(op),
-        };
+        // The opening takes the table's first use, and its many steps, out of the write.
+        let frozen = Frozen::new(plain(Kind::Table), &[add(2, ticks(0)), Call::Purge], on(op));
         for first in 0..frozen.steps(Vec::new()) {
             let fill = (first, vec![add(0, Ttl::Never), add(1, Ttl::Never)]);
             let seconds = first..frozen.steps(vec![fill.clone()]);
@@ -183,48 +342,56 @@ fn a_write_frozen_twice_is_not_refused() {
 }
 
 /// With every option that takes a call off its quickest path.
-fn elaborate(eviction: Option<Eviction>) -> Setup {
+fn elaborate(kind: Kind) -> Setup {
     Setup {
         reset_ttl: Some(3),
         callbacks: Callbacks::ExitsAndAdds,
-        ..plain(eviction)
+        ..plain(kind)
     }
 }
 
-fn plain(eviction: Option<Eviction>) -> Setup {
+fn plain(kind: Kind) -> Setup {
     Setup {
         capacity: CAPACITY,
-        eviction,
+        kind,
         callbacks: Callbacks::None,
         ..Setup::default()
     }
 }
 
 #[test]
+fn plain_map() {
+    check(plain(Kind::Map), 4);
+}
+
+#[test]
 fn plain_table() {
-    check(plain(None));
+    check(plain(Kind::Table), 1);
 }
 
 #[test]
 fn elaborate_table() {
-    check(elaborate(None));
+    check(elaborate(Kind::Table), 4);
 }
 
 #[test]
 fn plain_adaptive_cache() {
-    check(plain(Some(Eviction::Adaptive)));
+    check(plain(Kind::ADAPTIVE), 4);
 }
 
 #[test]
 fn elaborate_lru_cache() {
-    check(elaborate(Some(Eviction::Lru)));
+    check(elaborate(Kind::LRU), 5);
 }
 
 #[test]
 fn weighted_cache() {
-    check(Setup {
-        max_weight: Some(5),
-        callbacks: Callbacks::Exits,
-        ..plain(Some(Eviction::Adaptive))
-    });
+    check(
+        Setup {
+            max_weight: Some(5),
+            callbacks: Callbacks::Exits,
+            ..plain(Kind::ADAPTIVE)
+        },
+        5,
+    );
 }

@@ -12,5 +12,6 @@ mod properties;
 mod rivals;
 mod runtime;
 mod schedules;
+mod walks;
 
 use tierhash::checks::step as pause;

@@ -3,21 +3,28 @@
 
 use std::collections::BTreeMap;
 
-use tierhash::{Cause, Eviction, Verdict};
+use tierhash::{Cause, Verdict};
 
-use crate::history::call::{Call, Op, Subject};
+use crate::history::call::{Call, Decision, Op, Subject};
 use crate::history::journal::{Departure, History, Record};
 use crate::history::model::{NEVER, Step, World};
-use crate::history::setup::{Container, Setup, Spread, either};
+use crate::history::script::ticks;
+use crate::history::setup::{Container, Kind, Setup, Spread, either};
 use crate::history::tracked::{Name, weight_of};
 
 pub struct Oracle {
-    /// Its capacity is the one that was last set.
+    /// Its bounds are the ones that were last set.
     setup: Setup,
     built_capacity: usize,
     world: World,
     /// The most recently used last.
     recency: Vec<Name>,
+}
+
+fn is_expired_at_once(record: &Record) -> bool {
+    record.steps.iter().any(|(_, step)| {
+        matches!(step, Step::Access(access) if access.if_absent == Some((record.value, ticks(0))))
+    })
 }
 
 impl Oracle {
@@ -33,8 +40,12 @@ impl Oracle {
     /// Takes the steps of one call, and compares the result with the subject.
     pub fn follow(&mut self, subject: &Subject, history: &History) {
         let record = &history.records[0];
-        if let (Call::SetCapacity(limit), Some(_)) = (record.call, self.setup.eviction) {
-            self.setup.capacity = limit.min(self.built_capacity);
+        match record.call {
+            Call::SetCapacity(limit) if self.setup.kind.is_cache() => {
+                self.setup.capacity = limit.min(self.built_capacity);
+            }
+            Call::SetMaxWeight(bound) => self.setup.max_weight = Some(bound),
+            _ => {}
         }
         let before = self.world.clone();
         let mut steps =
@@ -53,17 +64,18 @@ impl Oracle {
             self.recency
                 .retain(|key| self.world.entries.contains_key(key));
         }
-        self.promote(record.call);
+        self.promote(record);
         self.check_exits(&before, history);
         self.check_sweep(record);
         self.compare(subject, record.call);
     }
 
-    fn promote(&mut self, call: Call) {
+    fn promote(&mut self, record: &Record) {
         use Op::*;
-        if let Call::On(key, op) = call
+        if let Call::On(key, op) = record.call
             && !matches!(op, Peek | ContainsKey | SetTtl(_) | Remove | RemoveIf)
-            && self.world.entries.contains_key(&key)
+            && let Some(entry) = self.world.entries.get(&key)
+            && (entry.value == record.value || !matches!(op, Compute(..)))
         {
             self.recency.retain(|&other| other != key);
             self.recency.push(key);
@@ -85,26 +97,34 @@ impl Oracle {
     fn check_eviction(&self, record: &Record, victim: Name) {
         assert!(!self.holds_expired(), "evicted while an entry had expired");
         let (len, bound) = (self.world.entries.len(), self.setup.max_weight);
-        let (needed, spared) = match record.call {
-            Call::SetCapacity(_) => (len > self.setup.capacity, None),
-            Call::EvictIfFull => (
-                len == self.setup.capacity || Some(self.weight()) == bound,
-                None,
-            ),
+        let is_full = len == self.setup.capacity;
+        // A write sees to its weight first.
+        let (for_weight, for_room, spared) = match record.call {
+            Call::SetCapacity(_) => (false, len > self.setup.capacity, None),
+            Call::SetMaxWeight(bound) => (self.weight() > bound, false, None),
+            Call::EvictIfFull => (!is_full && Some(self.weight()) == bound, is_full, None),
             Call::On(key, _) => {
                 let old = self.world.get(key).map(|old| weight_of(old.value));
                 let weight = self.weight() - old.unwrap_or(0) + weight_of(record.value);
                 let collides = self.setup.spread == Spread::Constant && len == Setup::PLACES;
-                let crowded = old.is_none() && (len == self.setup.capacity || collides);
-                let heavy = bound.is_some_and(|bound| weight > bound);
+                let lasts = !is_expired_at_once(record);
+                let crowded = old.is_none() && ((is_full && lasts) || collides);
+                let heavy = lasts && bound.is_some_and(|bound| weight > bound);
                 let fits = World::fits(&self.setup, record.value);
-                (fits && (crowded || heavy), Some(key))
+                (fits && heavy, fits && crowded, Some(key))
             }
-            _ => (false, None),
+            _ => (false, false, None),
         };
-        assert!(needed, "{record:?} had no need to evict");
-        if self.setup.eviction == Some(Eviction::Lru) {
-            let least_recent = self.recency.iter().find(|&&key| Some(key) != spared);
+        assert!(for_weight || for_room, "{record:?} had no need to evict");
+        let helps = |key: Name| {
+            Some(key) != spared && (!for_weight || weight_of(self.world.entries[&key].value) > 0)
+        };
+        assert!(
+            helps(victim),
+            "{record:?} gained nothing by evicting {victim:?}"
+        );
+        if self.setup.kind == Kind::LRU {
+            let least_recent = self.recency.iter().find(|&&key| helps(key));
             assert_eq!(Some(&victim), least_recent, "the victim");
         }
     }
@@ -113,9 +133,16 @@ impl Oracle {
     fn check_exits(&self, before: &World, history: &History) {
         let record = &history.records[0];
         let cause = match record.call {
-            Call::On(_, Op::Insert(_) | Op::Swap | Op::Update | Op::Upsert) => Cause::Replaced,
+            Call::On(
+                _,
+                Op::Insert(_)
+                | Op::Swap
+                | Op::Update
+                | Op::Upsert
+                | Op::Compute(_, Decision::Amend | Decision::Put(_)),
+            ) => Cause::Replaced,
             Call::On(_, Op::GetAnd(Verdict::Remove) | Op::AddOr(_, Verdict::Remove))
-            | Call::On(_, Op::Remove | Op::RemoveIf)
+            | Call::On(_, Op::Remove | Op::RemoveIf | Op::Compute(_, Decision::Remove))
             | Call::Clear => Cause::Removed,
             _ => Cause::Evicted,
         };
@@ -124,6 +151,13 @@ impl Oracle {
             .entries
             .values()
             .for_each(|e| _ = gone.remove(&e.value));
+        // A write that is expired from the start may leave within its own call.
+        if let Call::On(key, _) = record.call
+            && is_expired_at_once(record)
+            && history.exits.iter().any(|exit| exit.value == record.value)
+        {
+            gone.insert(record.value, key);
+        }
         for exit in &history.exits {
             assert_eq!(gone.remove(&exit.value), Some(exit.key), "{exit:?}");
             let fitting = [Departure::Expired, Departure::Deleted(cause)];
@@ -165,7 +199,7 @@ impl Oracle {
             assert_eq!(cache.weight(), self.weight(), "weight");
             assert!(self.weight() <= bound, "the weight is over its bound");
         }
-        if self.setup.eviction == Some(Eviction::Lru) && !self.holds_expired() {
+        if self.setup.kind == Kind::LRU && !self.holds_expired() {
             let mut order = Vec::from_iter(cache.iter_by_recency().map(|e| e.key().read()));
             order.reverse();
             assert_eq!(order, self.recency, "the order of use");

@@ -7,16 +7,18 @@ use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
-use tierhash::Eviction;
 
 use crate::history::call::{Call, Op, Subject};
 use crate::history::journal::History;
 use crate::history::model::{Found, Step};
 use crate::history::script::{TTLS, ops, verdicts};
-use crate::history::setup::{Callbacks, Setup, Spread, either};
+use crate::history::setup::{Callbacks, Kind, Setup, Spread, either};
 use crate::history::tracked::Name;
 use crate::oracle::Oracle;
-use crate::runtime::{for_all, in_parallel, stepping};
+use crate::runtime::{Reshapes, for_all, in_parallel, stepping};
+
+/// Room for which a map needs several segments.
+const SPLITTING: usize = if cfg!(feature = "tiny") { 20 } else { 3_200 };
 
 #[derive(Clone, Debug)]
 struct Program {
@@ -38,15 +40,20 @@ fn capacities() -> BoxedStrategy<usize> {
 }
 
 fn setups(spread: Spread) -> impl Strategy<Value = Setup> {
-    let evictions = select(&[None, Some(Eviction::Lru), Some(Eviction::Adaptive)]);
+    let kinds = select(&[Kind::Map, Kind::Table, Kind::LRU, Kind::ADAPTIVE]);
     let lifetimes = [0.5, 0.3, 0.2].map(|odds| option::weighted(odds, 1..=4_u64));
     let weights = option::weighted(0.4, 0..=30_u64);
     let callbacks = select(&Callbacks::CHOICES);
-    (capacities(), evictions, weights, lifetimes, callbacks).prop_map(
-        move |(capacity, eviction, max_weight, lifetimes, callbacks)| Setup {
-            capacity,
-            eviction,
-            max_weight: eviction.and(max_weight),
+    (capacities(), kinds, weights, lifetimes, callbacks).prop_map(
+        move |(capacity, kind, max_weight, lifetimes, callbacks)| Setup {
+            kind,
+            // A map panics where a table refuses a colliding key.
+            capacity: if kind == Kind::Map {
+                capacity.min(40)
+            } else {
+                capacity
+            },
+            max_weight: max_weight.filter(|_| kind.is_cache()),
             spread,
             default_ttl: lifetimes[0],
             reset_ttl: lifetimes[1],
@@ -56,7 +63,12 @@ fn setups(spread: Spread) -> impl Strategy<Value = Setup> {
     )
 }
 
-fn calls(capacity: usize) -> impl Strategy<Value = Call> {
+fn calls(setup: Setup) -> impl Strategy<Value = Call> {
+    let capacity = setup.capacity;
+    let reweigh = move |bound| match setup.max_weight {
+        Some(_) => Call::SetMaxWeight(bound),
+        None => Call::ShrinkToFit,
+    };
     let keys = || (0..capacity as u16 * 3 / 2 + 2).prop_map(Name);
     let any_op = (select(&TTLS), 0..4_usize, any::<prop::sample::Index>())
         .prop_map(|(ttl, verdict, op)| *op.get(&ops(ttl, verdicts(ttl)[verdict])));
@@ -66,6 +78,9 @@ fn calls(capacity: usize) -> impl Strategy<Value = Call> {
         6 => Just(Call::Advance(1)),
         6 => select(&[Call::Iterate, Call::Purge, Call::Reclaim, Call::EvictIfFull]),
         2 => (0..=capacity + 1).prop_map(Call::SetCapacity),
+        2 => (0..=setup.max_weight.unwrap_or(0)).prop_map(reweigh),
+        3 => prop_oneof![9 => 0..=capacity + 4, 1 => Just(SPLITTING)].prop_map(Call::Reserve),
+        2 => Just(Call::ShrinkToFit),
         1 => Just(Call::Clear),
     ]
 }
@@ -73,7 +88,7 @@ fn calls(capacity: usize) -> impl Strategy<Value = Call> {
 fn programs(spread: Spread) -> impl Strategy<Value = Program> {
     setups(spread).prop_flat_map(|setup| {
         let full = setup.capacity as u16;
-        let calls = vec((calls(setup.capacity), any::<bool>()), 0..100);
+        let calls = vec((calls(setup), any::<bool>()), 0..100);
         (prop_oneof![0..=full, Just(full)], calls).prop_map(move |(prefill, calls)| Program {
             setup,
             prefill,
@@ -83,13 +98,18 @@ fn programs(spread: Spread) -> impl Strategy<Value = Program> {
 }
 
 /// Shows `judge` the history of each call, and then checks the callbacks and drops of all.
-fn run(program: &Program, mut judge: impl FnMut(&Subject, &History)) -> History {
+fn run(
+    program: &Program,
+    reshapes: &Reshapes,
+    mut judge: impl FnMut(&Subject, &History),
+) -> History {
     let mut subject = Arc::new(Subject::new(program.setup));
     let mut whole = History::default();
     let add = |key: u16| Call::On(Name(key), Op::Add(TTLS[usize::from(key % 2)]));
     let prefill = (0..program.prefill).map(|key| (add(key), false));
     let calls = prefill.chain(program.calls.iter().copied());
     for (position, (call, elsewhere)) in (1..).zip(calls) {
+        let before = subject.outline();
         // Bounds the steps that the call may take.
         stepping(drop, || match elsewhere {
             true => in_parallel(&subject, 1, move |subject, _| subject.run(1, &[call])),
@@ -99,7 +119,9 @@ fn run(program: &Program, mut judge: impl FnMut(&Subject, &History)) -> History 
         judge(&subject, &history);
         whole.append(history);
         if position >= program.prefill {
-            Arc::get_mut(&mut subject).unwrap().audit();
+            let subject = Arc::get_mut(&mut subject).unwrap();
+            reshapes.note(before, subject.outline());
+            subject.audit();
         }
     }
     let mut subject = Arc::into_inner(subject).unwrap();
@@ -118,14 +140,19 @@ impl History {
 }
 
 fn follows_the_model(spread: Spread) {
-    for_all(150, programs(spread), |program| {
+    let reshapes = Arc::new(Reshapes::default());
+    let seen = Arc::clone(&reshapes);
+    for_all(150, programs(spread), move |program| {
         if program.setup.callbacks == Callbacks::None {
             // The oracle learns of exits from the callbacks.
-            return run(program, |_, _| {}).verify(&program.setup);
+            return run(program, &seen, |_, _| {}).verify(&program.setup);
         }
         let mut oracle = Oracle::new(program.setup);
-        run(program, |subject, history| oracle.follow(subject, history));
+        run(program, &seen, |subject, history| {
+            oracle.follow(subject, history)
+        });
     });
+    reshapes.assert_each(1);
 }
 
 #[test]
@@ -153,7 +180,7 @@ fn constant_hasher() {
 fn inconsistent_hasher() {
     for_all(150, programs(Spread::Inconsistent), |program| {
         let mut owners = HashMap::new();
-        run(program, |subject, history| {
+        run(program, &Reshapes::default(), |subject, history| {
             let record = &history.records[0];
             if let Call::On(key, _) = record.call {
                 owners.insert(record.value, key);

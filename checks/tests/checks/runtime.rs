@@ -3,8 +3,8 @@
 use std::cell::{Cell, RefCell};
 use std::fmt::Debug;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use proptest::strategy::Strategy;
@@ -13,7 +13,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use shuttle::scheduler::{RoundRobinScheduler, Scheduler};
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner, thread};
-use tierhash::checks::{Audit, Hashing, set_step_hook};
+use tierhash::checks::{Audit, Hashing, Outline, set_step_hook};
 
 use crate::history::call::Subject;
 use crate::history::setup::{Spread, either};
@@ -33,6 +33,14 @@ pub fn effort(usual: usize) -> usize {
     usual * factor.unwrap_or(1)
 }
 
+/// Makes a livelock fail outside `stepping` too, where a check may be filling a large table.
+fn bound_steps() {
+    let left = Cell::new(100 * STEP_BOUND);
+    set_step_hook(Some(Rc::new(move || {
+        left.set(left.get().checked_sub(1).expect("no progress"));
+    })));
+}
+
 /// Runs `body` once for each of the scheduler's executions, with the execution's number.
 pub fn explore(scheduler: impl Scheduler + 'static, body: impl Fn(usize) + Send + Sync + 'static) {
     let mut config = Config::new();
@@ -42,7 +50,7 @@ pub fn explore(scheduler: impl Scheduler + 'static, body: impl Fn(usize) + Send 
     config.failure_persistence = FailurePersistence::None;
     let executions = AtomicUsize::new(0);
     Runner::new(scheduler, config).run(move || {
-        set_step_hook(None);
+        bound_steps();
         body(executions.fetch_add(1, Relaxed));
     });
 }
@@ -52,11 +60,22 @@ pub fn repeat(times: usize, body: impl Fn(usize) + Send + Sync + 'static) {
     explore(RoundRobinScheduler::new(times), body);
 }
 
+/// Runs `body` once, and gives its result.
+pub fn once<T: Send + 'static>(body: impl Fn() -> T + Send + Sync + 'static) -> T {
+    let result = Arc::new(Mutex::new(None));
+    let shared = Arc::clone(&result);
+    repeat(1, move |_| {
+        let value = body();
+        *shared.lock().unwrap() = Some(value);
+    });
+    result.lock().unwrap().take().unwrap()
+}
+
 /// Checks `property` on seeded inputs, and shrinks one that fails.
 pub fn for_all<T: Debug + Send + Sync + 'static>(
     cases: usize,
     inputs: impl Strategy<Value = T>,
-    property: impl Fn(&T) + Copy + Send + Sync + 'static,
+    property: impl Fn(&T) + Clone + Send + Sync + 'static,
 ) {
     let mut runner = TestRunner::new(test_runner::Config {
         cases: effort(cases) as u32,
@@ -65,6 +84,7 @@ pub fn for_all<T: Debug + Send + Sync + 'static>(
         ..Default::default()
     });
     let result = runner.run(&inputs, |input| {
+        let property = property.clone();
         repeat(1, move |_| property(&input));
         Ok(())
     });
@@ -81,7 +101,7 @@ pub fn stepping(hook: impl Fn(usize) + 'static, body: impl FnOnce()) -> usize {
         hook(step);
     })));
     body();
-    set_step_hook(None);
+    bound_steps();
     steps.get()
 }
 
@@ -126,7 +146,35 @@ impl<T: Debug> Drop for Case<T> {
     }
 }
 
+/// How often a check saw its index split, merged, and its directory doubled and halved.
+#[derive(Debug, Default)]
+pub struct Reshapes([AtomicUsize; 4]);
+
+impl Reshapes {
+    pub fn note(&self, before: Outline, after: Outline) {
+        let happened = [
+            after.segments > before.segments,
+            after.segments < before.segments,
+            after.directory > before.directory,
+            after.directory < before.directory,
+        ];
+        for (count, happened) in self.0.iter().zip(happened) {
+            count.fetch_add(happened.into(), Relaxed);
+        }
+    }
+
+    pub fn assert_each(&self, at_least: usize) {
+        println!("{self:?}");
+        let is_reached = |count: &AtomicUsize| count.load(Relaxed) >= at_least;
+        assert!(self.0.iter().all(is_reached), "too few: {self:?}");
+    }
+}
+
 impl Subject {
+    pub fn outline(&self) -> Outline {
+        either!(& self.container, map => map.outline())
+    }
+
     pub fn audit(&mut self) {
         let hashing = match self.setup.spread {
             Spread::Inconsistent => Hashing::Inconsistent,

@@ -8,6 +8,10 @@ use super::{HashNode, Index, Order, Place, Segment, Tier};
 use crate::raw::epoch::Pin;
 
 impl Index {
+    pub(in crate::raw) fn outline(&self, pin: Pin<'_>) -> (usize, usize) {
+        (self.segments(pin).count(), self.directory(pin).len())
+    }
+
     /// Panics if an invariant is broken. `hash` is `None` if the hasher is inconsistent.
     pub(in crate::raw) fn audit(&self, pin: Pin<'_>, hash: Option<HashNode<'_>>) {
         let directory = self.directory(pin);
