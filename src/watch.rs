@@ -100,6 +100,16 @@ impl Watches {
         }
     }
 
+    /// What loading holds between loads, in the shards and in their [`WatchMap`]s.
+    pub(crate) fn bytes<K, V>(&self, guard: &Guard<'_, K, V, impl Local>) -> usize {
+        let bytes = |shard: &Shard| {
+            // A map has a pointer for each word.
+            let words = guard.load(&shard.words).map(|words| size_of_val(&**words));
+            size_of::<(Shard, WatchMap<()>)>() + words.map_or(0, |it| 2 * (it + size_of::<Words>()))
+        };
+        self.0.get().into_iter().flatten().map(bytes).sum()
+    }
+
     fn shard(&self, hash: KeyHash) -> &Shard {
         &self.0.get_or_init(Default::default)[shard_of(hash)]
     }

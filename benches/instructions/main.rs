@@ -48,6 +48,27 @@ subject!(Map,);
 subject!(Cache,);
 subject!(DashMap,);
 
+/// A cache that is read by `fetch`, from a source that has nothing, or else by `get_cloned`.
+struct Cloning<const FETCHES: bool>(Cache<u64, u64, RandomState>);
+
+impl<const FETCHES: bool> Subject for Cloning<FETCHES> {
+    #[inline(never)]
+    fn read(&self, key: u64) -> Option<u64> {
+        match FETCHES {
+            true => self.0.fetch(&key, || Err(())).ok(),
+            false => self.0.get_cloned(&key),
+        }
+    }
+
+    fn write(&self, key: u64) {
+        self.0.write(key);
+    }
+
+    fn delete(&self, key: u64) {
+        self.0.delete(key);
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Row {
     Hit,
@@ -126,7 +147,9 @@ fn measure(map: impl Subject, row: Row) {
 }
 
 fn usage() -> ExitCode {
-    eprintln!("usage: instructions map|table|table-ttl|cache|dashmap hit|miss|write50|churn");
+    eprintln!(
+        "usage: instructions map|table|table-ttl|cache|get-cloned|fetch|dashmap hit|miss|write50|churn"
+    );
     ExitCode::from(2)
 }
 
@@ -145,10 +168,10 @@ fn main() -> ExitCode {
     let (capacity, hasher) = (ENTRIES as usize, RandomState::default);
     let hour = Duration::from_secs(3600);
     macro_rules! pre_sized {
-        ($builder:expr) => {{
+        ($builder:expr $(, $wrap:expr)?) => {{
             let map = $builder.hasher(hasher()).build().expect(FITS);
             map.reserve(capacity);
-            measure(map, row);
+            measure($($wrap)?(map), row);
         }};
     }
     match subject.as_str() {
@@ -156,6 +179,8 @@ fn main() -> ExitCode {
         "table" => pre_sized!(Table::builder(capacity)),
         "table-ttl" => pre_sized!(Table::builder(capacity).default_ttl(hour)),
         "cache" => pre_sized!(Cache::builder(capacity)),
+        "get-cloned" => pre_sized!(Cache::builder(capacity), Cloning::<false>),
+        "fetch" => pre_sized!(Cache::builder(capacity), Cloning::<true>),
         "dashmap" => measure(DashMap::with_capacity_and_hasher(capacity, hasher()), row),
         _ => return usage(),
     }

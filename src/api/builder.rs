@@ -137,6 +137,36 @@ macro_rules! common_options {
 
             /// Chooses an entry's lifetime from its key and value, wherever the default would apply.
             /// An answer of [`Ttl::Default`] means [`default_ttl`](Self::default_ttl).
+            ///
+            /// Name the key and value types on the builder, as here, since a closure that looks
+            /// inside them cannot wait for the compiler to infer them.
+            ///
+            /// ```
+            /// use std::{net::IpAddr, time::Duration};
+            /// use tierhash::{Map, Ttl};
+            ///
+            /// #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+            /// enum Action { Login, Post }
+            ///
+            /// // A rate limiter. A window begins at the first attempt, since `upsert` keeps the deadline.
+            /// let attempts = Map::<(IpAddr, Action), u32>::builder()
+            ///     .ttl_from(|(_, action), _| match action {
+            ///         Action::Login => Ttl::After(Duration::from_secs(600)),
+            ///         Action::Post => Ttl::After(Duration::from_secs(60)),
+            ///     })
+            ///     .build()?;
+            /// let retry_after = |client, action| {
+            ///     let count = attempts.upsert((client, action), |n| n.map_or(1, |n| n.saturating_add(1)));
+            ///     count.ttl().filter(|_| *count > 2)
+            /// };
+            ///
+            /// let client = "10.0.0.1".parse()?;
+            /// assert_eq!(retry_after(client, Action::Login), None);
+            /// assert_eq!(retry_after(client, Action::Login), None);
+            /// assert!(retry_after(client, Action::Login) > Some(Duration::from_secs(60)));
+            /// assert_eq!(retry_after(client, Action::Post), None);
+            /// # Ok::<(), Box<dyn std::error::Error>>(())
+            /// ```
             #[doc(alias = "expire_after", alias = "Expiry")]
             pub fn ttl_from(mut self, choose: impl Fn(&K, &V) -> Ttl + Send + Sync + 'static) -> Self {
                 self.settings.hooks.ttl_from = Some(Arc::new(choose));
@@ -294,7 +324,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// A [`fetch`](Cache::fetch) of an entry that was written longer ago than this reloads it.
     ///
     /// One caller waits for the reload, and the others get the old value at once. If it fails, all
-    /// get the old value, until its deadline. It costs 8 bytes an entry.
+    /// get the old value, until its deadline. Under [`fetch_spawned`](Cache::fetch_spawned) nobody
+    /// waits. Nothing is reloaded unless it is fetched: a `get` never does. It costs 8 bytes an entry.
     #[doc(alias = "refresh_after_write")]
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.settings.lifetimes.refresh = Some(age);

@@ -18,6 +18,9 @@ use crate::raw::MAX_CAPACITY;
 /// so its writes cannot fail. It never holds more than its capacity, and evicts only when it has
 /// neither room nor an expired entry.
 ///
+/// To load what is missing, once however many callers ask, use [`fetch`](Self::fetch) or
+/// [one of its kin](#fetching).
+///
 /// A new entry is readable once its write returns, unless a concurrent write has evicted it
 /// already. One that can never fit (it is heavier than the [weight
 /// bound](CacheBuilder::weigher), or the capacity is 0) is not stored and gets no callbacks.

@@ -9,6 +9,7 @@ use equivalent::Equivalent;
 
 use super::Cache;
 use super::loading::boxed;
+use crate::cold::out_of_line;
 use crate::load::{Owner, block_on};
 use crate::unwind::discarding;
 
@@ -29,7 +30,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// [`get_cloned`](Self::get_cloned), and on a miss, loads the value and stores it.
     ///
     /// - Callers that miss one key together, blocking or async, share one load. Other keys are not
-    ///   held up. The key is cloned only on a miss.
+    ///   held up.
+    /// - `key` is a `&K`, or a form such as `&str` whose `to_owned` is a `K`. That is called only on
+    ///   a miss.
     /// - If the load fails, they all get its error at once, and nothing is stored. A waiter whose
     ///   error type is another runs its own loader instead.
     /// - If the loader panics, only its own caller does, and one waiter takes over.
@@ -75,8 +78,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ///
     /// # Errors
     ///
-    /// The error of the load that this call ran or waited for. An `Arc` of an [`Error`](std::error::Error)
-    /// is one too, so `?` can box it.
+    /// The error of the load that this call ran or waited for. `?` can box an `Arc<E>` if `E` is an
+    /// [`Error`](std::error::Error). A `Box<dyn Error>` or an `anyhow::Error` is not, so convert
+    /// those yourself, as with `.map_err(|error| error.to_string())`.
     ///
     /// # Panics
     ///
@@ -91,7 +95,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     {
         match self.loading().get(key) {
             Ok(value) => Ok(discarding(loader, value)),
-            Err(miss) => block_on(self.loading().fetch(key, miss, async { loader() })),
+            Err(miss) => {
+                out_of_line(move || block_on(self.loading().fetch(key, miss, async { loader() })))
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::Cache;
+use crate::cold::out_of_line;
 use crate::expiry::Ttl;
 use crate::load::{Loading, block_on};
 use crate::unwind::discarding;
@@ -82,10 +83,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     ) -> Result<V, E> {
         match self.get_cloned(&key) {
             Some(value) => Ok(discarding((key, loader), value)),
-            None => {
+            None => out_of_line(move || {
                 let loader = async { loader().map(|(value, ttl)| (value, ttl.into())) };
                 block_on(self.loading().get_or_load(key, loader))
-            }
+            }),
         }
     }
 

@@ -162,22 +162,31 @@ macro_rules! keyed_operations {
         /// Decides, in one atomic step, whether to keep, change or remove the key's entry.
         ///
         /// `decide` is shown the value, or `None` if the key is absent. If another write gets in
-        /// first, it runs again. [`Change::Keep`](crate::Change::Keep) is not a use.
+        /// first, it runs again, so act on the result and not inside it.
+        /// [`Change::Keep`](crate::Change::Keep) is not a use.
         ///
         /// ```
+        /// use std::sync::mpsc::{Sender, TryRecvError, channel};
         /// use tierhash::{Change, Map};
         ///
-        /// let leases: Map<&str, u32> = Map::from([("printer", 2)]);
-        /// let release = || {
-        ///     leases.compute("printer", |held| match held {
-        ///         None => Change::Keep,
-        ///         Some(1) => Change::Remove,
-        ///         Some(held) => Change::Amend(held - 1),
+        /// // Subscribers by topic. A topic goes with its last subscriber.
+        /// let topics: Map<&str, Vec<(u64, Sender<String>)>> = Map::new();
+        /// let unsubscribe = |topic, id| {
+        ///     topics.compute(topic, |list| {
+        ///         let mut rest = list.cloned().unwrap_or_default();
+        ///         rest.retain(|(subscriber, _)| *subscriber != id);
+        ///         if rest.is_empty() { Change::Remove } else { Change::Amend(rest) }
         ///     })
         /// };
-        /// assert_eq!(release().after(), Some(&1));
-        /// assert_eq!(release().after(), None);
-        /// assert!(leases.is_empty());
+        ///
+        /// let (sender, messages) = channel();
+        /// topics.insert("news", vec![(1, sender.clone()), (2, sender)]);
+        /// assert_eq!(unsubscribe("news", 1).after().map(Vec::len), Some(1));
+        /// assert!(unsubscribe("news", 2).after().is_none() && topics.is_empty());
+        ///
+        /// // The old lists are dropped a little later, unless this hurries them.
+        /// topics.reclaim();
+        /// assert_eq!(messages.try_recv(), Err(TryRecvError::Disconnected));
         /// ```
         #[doc = $written!(errors)]
         #[doc(alias = "entry", alias = "and_compute_with", alias = "remove_if_mut")]

@@ -77,7 +77,7 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
             census.bytes += self
                 .bound
                 .evicting()
-                .map_or(0, |it| it.policy.bytes(&guard));
+                .map_or(0, |it| it.policy.bytes(&guard) + it.watches.bytes(&guard));
         }
         let [secondary, overflow] = census.spilled;
         let in_tier = [

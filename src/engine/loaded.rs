@@ -7,6 +7,7 @@ use equivalent::Equivalent;
 use super::counters::{Total, add_to};
 use super::write::{Postponed, Rule};
 use super::{Bound, CacheCore, Core, Entry, Guard};
+use crate::cold::out_of_line;
 use crate::expiry::{Life, Ttl};
 use crate::raw::{Exit, KeyHash};
 use crate::sync::Raised;
@@ -75,20 +76,28 @@ impl<K, V, S> CacheCore<K, V, S> {
 }
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
-    /// A counted get. Also says whether the entry is due for a refresh.
+    /// A counted get. A value that is due for a refresh is the error, unless it `will_do`.
     #[inline]
     pub(crate) fn get_for_load<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<(V, bool)> {
-        self.pinned(|guard| {
-            if self.expiry.fields() == 0 {
-                return Some((self.get(guard, hash, key)?.value().clone(), false));
+        will_do: impl FnOnce() -> bool,
+    ) -> Result<V, Option<V>> {
+        if self.expiry.fields() == 0 {
+            return self
+                .pinned(|guard| Some(self.get(guard, hash, key)?.value().clone()))
+                .ok_or(None);
+        }
+        out_of_line(move || {
+            let found = self.pinned(|guard| {
+                let entry = self.get_judged(guard, hash, key, self.hooks.on_get.as_deref())?;
+                Some((self.expiry.is_due_for_refresh(entry), entry.value().clone()))
+            });
+            match found.ok_or(None)? {
+                (true, old) if !will_do() => Err(Some(old)),
+                (_, value) => Ok(value),
             }
-            let entry = self.get_judged(guard, hash, key, self.hooks.on_get.as_deref())?;
-            let is_due = self.expiry.is_due_for_refresh(entry);
-            Some((entry.value().clone(), is_due))
         })
     }
 

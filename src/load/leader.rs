@@ -36,7 +36,7 @@ impl<K, V> Lead<K, V> {
 }
 
 pub(super) struct Leader<'a, K, V, S> {
-    loading: Loading<'a, K, V, S>,
+    pub(super) loading: Loading<'a, K, V, S>,
     /// `None` only on the way out.
     lead: Option<Lead<K, V>>,
 }

@@ -55,13 +55,8 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'a, K, V, S> {
     #[inline]
     pub(crate) fn get<Q: Hash + Equivalent<K> + ?Sized>(self, key: &Q) -> Result<V, Miss<V>> {
         let hash = self.core.hash(key);
-        match self.core.get_for_load(hash, key) {
-            Some((value, is_due)) if !is_due || self.is_loading(hash) => Ok(value),
-            found => {
-                let old = found.map(|(value, _)| value);
-                Err(Miss { hash, old })
-            }
-        }
+        let found = (self.core).get_for_load(hash, key, move || self.is_loading(hash));
+        found.map_err(|old| Miss { hash, old })
     }
 
     pub(crate) async fn get_or_load<E>(

@@ -28,9 +28,9 @@ struct Unstarted<C, K, V, S> {
 }
 
 impl<C, K, V, S> Unstarted<C, K, V, S> {
-    fn take_lead(&mut self) -> Option<(Loading<'_, K, V, S>, Leader<'_, K, V, S>)> {
+    fn take_lead(&mut self) -> Option<Leader<'_, K, V, S>> {
         let loading = (self.owner.loading)(&self.owner.cache);
-        Some((loading, Leader::new(loading, self.lead.take()?)))
+        Some(Leader::new(loading, self.lead.take()?))
     }
 }
 
@@ -100,9 +100,10 @@ where
             lead: Some(leader.into_lead()),
         };
         Box::pin(async move {
-            let (loading, leader) = unstarted.take_lead().expect("a task starts once");
+            let leader = unstarted.take_lead().expect("a task starts once");
             let loader = lock(&loader).take().expect("a task starts once");
             // The waiters get the result from the call.
+            let loading = leader.loading;
             let _ = (loading.lead(leader, key, &Policy::FETCH, for_fetch(loader))).await;
         })
     }

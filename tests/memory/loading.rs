@@ -54,10 +54,16 @@ fn the_first_loads_of_a_small_cache_cost_a_few_kilobytes() {
     let cache = Cache::<u64, u64>::new(100);
     cache.insert(u64::MAX, 0);
     let fail = |key| assert!(cache.fetch(&key, || Err(())).is_err());
+    let before = cache.stats().bytes;
     let first = measure(|| fail(0)).bytes_current;
     let rest = measure(|| (1..1_000).for_each(fail)).bytes_current;
     println!("{first} bytes for the first, and {rest} for the rest");
     assert!(first < 3_000 && rest < 4_000, "{first} and {rest} bytes");
+    let reported = cache.stats().bytes - before;
+    assert!(
+        reported.abs_diff((first + rest) as usize) < 200,
+        "{reported}"
+    );
 }
 
 #[test]
