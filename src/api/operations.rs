@@ -58,16 +58,16 @@ macro_rules! keyed_operations {
         #[inline]
         #[doc(alias = "expire_after")]
         pub fn insert_with_ttl(&self, key: K, value: V, ttl: impl Into<$crate::Ttl>) -> $written!(()) {
-            let (hash, life) = (self.core.hash(&key), $crate::expiry::Life::New(ttl.into()));
-            $written!(=> self.run(|core, guard| core.insert(guard, hash, (key, value), life).map(drop)))
+            let (hash, ttl) = (self.core.hash(&key), ttl.into());
+            $written!(=> self.run(|core, guard| core.insert(guard, hash, (key, value), ttl).map(drop)))
         }
 
         /// [`insert`](Self::insert), returning the entry that it replaced.
         #[doc = $written!(errors)]
         #[inline]
         pub fn swap(&self, key: K, value: V) -> $written!(Option<$entry>) {
-            let (hash, life) = (self.core.hash(&key), $crate::expiry::Life::New($crate::Ttl::Default));
-            let old = self.try_lend(|core, guard| core.insert(guard, hash, (key, value), life).map_err(Some)?.ok_or(None));
+            let (hash, ttl) = (self.core.hash(&key), $crate::Ttl::Default);
+            let old = self.try_lend(|core, guard| core.insert(guard, hash, (key, value), ttl).map_err(Some)?.ok_or(None));
             $written!(=> old.map(Some).or_else(|full| full.map_or(Ok(None), Err)))
         }
 
@@ -111,7 +111,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn peek<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend(|core, guard| Some(core.find(guard, hash, key)?.item()))
+            self.lend(|core, guard| core.peek(guard, hash, key))
         }
 
         /// Whether the key has a live entry. Like [`peek`](Self::peek), this is not a use.
@@ -125,7 +125,7 @@ macro_rules! keyed_operations {
         #[doc(alias = "invalidate")]
         pub fn remove<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend(|core, guard| Some(core.remove(guard, hash, key)?.item()))
+            self.lend(|core, guard| core.remove(guard, hash, key))
         }
 
         /// Removes the key's entry if `condition` holds for it, and returns what it removed.
@@ -277,7 +277,7 @@ macro_rules! keyed_operations {
             self.core.shrink($crate::raw::Fit::Tight);
         }
 
-        #[inline]
+        #[inline(always)]
         fn lend(&self, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> Option<$crate::raw::Item<'g, K, V>>) -> Option<$entry> {
             self.try_lend(|core, guard| find(core, guard).ok_or(())).ok()
         }
@@ -358,12 +358,12 @@ macro_rules! container {
                 self.core.hasher()
             }
 
-            #[inline]
+            #[inline(always)]
             fn run<T>(&self, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> T) -> T {
                 self.core.pinned(|guard| job(&self.core, guard))
             }
 
-            #[inline]
+            #[inline(always)]
             fn try_lend<E>(&self, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<Ref<'_, K, V>, E> {
                 Ok(Ref::new(self.core.pin().hold(&self.core, find)?, self.core.expiry()))
             }
@@ -392,12 +392,12 @@ macro_rules! container {
         impl<K, V, S> $pinned<'_, K, V, S> {
             $crate::api::operations::inspections!();
 
-            #[inline]
+            #[inline(always)]
             fn run<T>(&self, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> T) -> T {
                 job(self.core, &self.guard)
             }
 
-            #[inline]
+            #[inline(always)]
             fn try_lend<E>(&self, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<&V, E> {
                 find(self.core, &self.guard).map(|item| item.value())
             }

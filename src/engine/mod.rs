@@ -81,6 +81,8 @@ pub(crate) struct Core<K, V, S, B> {
     has_plain_gets: bool,
     /// Nothing hears that an entry has come or gone: no counters or callbacks.
     is_silent: bool,
+    /// A write has nothing to work out but its deadline, and no callback to hold back.
+    has_plain_writes: bool,
 }
 
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
@@ -127,6 +129,9 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
                 },
             ),
             has_plain_gets: !record_stats && hooks.on_get.is_none() && !expiry.resets(),
+            has_plain_writes: options.fields == 0
+                && hooks.ttl_from.is_none()
+                && !(bound.evicting().is_some() && hooks.hears_exits()),
             is_silent: !record_stats && hooks.on_add.is_none() && !hooks.hears_exits(),
             hasher,
             expiry,
@@ -136,14 +141,14 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pin(&self) -> Guard<'_, K, V> {
         self.store.pin()
     }
 
     /// Runs `job` under a new pin, which ends before the result is given: a destructor that
     /// panicked there would otherwise leak it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pinned<T>(&self, job: impl FnOnce(&Guard<'_, K, V>) -> T) -> T {
         let guard = self.pin();
         let result = job(&guard);

@@ -9,7 +9,7 @@ use super::{Bound, Core, Entry, Guard};
 use crate::cold::out_of_line;
 use crate::expiry::Ttl;
 use crate::hooks::Verdict;
-use crate::raw::{Deadline, Exit, Item, KeyHash};
+use crate::raw::{Deadline, Exit, Item, KeyHash, Probe};
 
 /// Keys whose memory fetches `get_many` overlaps.
 const FETCH_BATCH: usize = 32;
@@ -26,24 +26,48 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         self.unexpired(guard.find(hash, key)?)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get<'g, Q: Equivalent<K> + ?Sized>(
-        &self,
+        &'g self,
         guard: &'g Guard<'g, K, V>,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Item<'g, K, V>> {
-        if !self.has_plain_gets {
-            return self
-                .get_judged(guard, hash, key, self.hooks.on_get.as_deref())
-                .map(Entry::item);
+        if self.has_plain_gets {
+            match guard.probe(hash, key, false) {
+                Probe::Found(entry) if !self.expiry.has_expired(entry) => {
+                    self.promote(entry);
+                    return Some(entry.item());
+                }
+                Probe::Absent => {
+                    self.note_miss(guard, hash);
+                    return None;
+                }
+                _ => {}
+            }
         }
-        let Some(entry) = self.find(guard, hash, key) else {
-            self.note_miss(guard, hash);
-            return None;
-        };
-        self.promote(entry);
-        Some(entry.item())
+        guard.out_of_line(self, move |core, guard| {
+            Some(
+                core.get_judged(guard, hash, key, core.hooks.on_get.as_deref())?
+                    .item(),
+            )
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn peek<'g, Q: Equivalent<K> + ?Sized>(
+        &'g self,
+        guard: &'g Guard<'g, K, V>,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<Item<'g, K, V>> {
+        match guard.probe(hash, key, false) {
+            Probe::Found(entry) if !self.expiry.has_expired(entry) => Some(entry.item()),
+            Probe::Absent => None,
+            _ => guard.out_of_line(self, move |core, guard| {
+                Some(core.find(guard, hash, key)?.item())
+            }),
+        }
     }
 
     /// A get with all that can go with one. `judge` stands for `on_get`.
@@ -134,7 +158,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn promote(&self, entry: Entry<'_, K, V>) {
         if let Some(evicting) = self.bound.evicting() {
             let has_weight = || self.weight_of(entry) > 0;

@@ -7,7 +7,7 @@ use equivalent::Equivalent;
 use super::counters::{Total, add_to, count};
 use super::{Bound, Core, Entry, Guard};
 use crate::cold::out_of_line;
-use crate::raw::{Credit, Exit, Fit, KeyHash, Permit, Tier};
+use crate::raw::{Credit, Exit, Fit, Item, KeyHash, Permit, Probe, Tier};
 use crate::unwind::FirstPanic;
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
@@ -17,19 +17,25 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         Credit::Counted
     };
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove<'g, Q: Equivalent<K> + ?Sized>(
-        &self,
+        &'g self,
         guard: &'g Guard<'g, K, V>,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<Entry<'g, K, V>> {
+    ) -> Option<Item<'g, K, V>> {
         self.overtake_load(guard, hash);
-        loop {
-            let entry = self.find_to_write(guard, hash, key)?;
-            if self.try_end(entry, Exit::Removed, Some(hash)).is_some() {
-                return Some(entry);
+        match guard.probe(hash, key, true) {
+            Probe::Found(entry)
+                if !self.expiry.has_expired(entry)
+                    && self.try_end(entry, Exit::Removed, Some(hash)).is_some() =>
+            {
+                Some(entry.item())
             }
+            Probe::Absent => None,
+            _ => guard.out_of_line(self, move |core, guard| {
+                Some(core.remove_if(guard, hash, key, |_, _| true)?.item())
+            }),
         }
     }
 
@@ -71,11 +77,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
-        self.unexpired(guard.find_to_write(hash, key, |key| self.hash(key))?)
+        guard.help(hash, &|key| self.hash(key));
+        self.find(guard, hash, key)
     }
 
     /// Ends the entry if it is still as it was seen. `hash` saves hashing its key again.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_end<'g>(
         &self,
         entry: Entry<'g, K, V>,
@@ -117,7 +124,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         hash.or_else(|| (entry.place().tier() != Tier::Primary).then(|| self.hash(entry.key())))
     }
 
-    #[inline]
+    #[inline(always)]
     fn after_exit(&self, entry: Entry<'_, K, V>, exit: Exit, is_sparse: bool) {
         if is_sparse || !self.is_silent || self.bound.weights().is_some() {
             out_of_line(move || self.report_exit(entry, exit, is_sparse));

@@ -39,12 +39,6 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             return Ok(None);
         }
         let guard = write.postponed.guard;
-        if self.bound.weights().is_none() && !self.is_over_bounds() && write.permit.is_none() {
-            write.permit = guard.own_permit();
-            if write.permit.is_some() {
-                return Ok(None);
-            }
-        }
         let _held_back = self
             .bound
             .evicting()
@@ -61,7 +55,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             weight = Some(self.reserve_weight(guard, weights, write.weight, None, &writer)?);
         }
         if write.permit.is_none() {
-            write.permit = Some(self.find_permit(guard, 1, Some(&writer))?);
+            let own = guard.own_permit().map(Ok);
+            write.permit = Some(own.unwrap_or_else(|| self.find_permit(guard, 1, Some(&writer)))?);
         }
         Ok(weight)
     }

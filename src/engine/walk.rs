@@ -85,7 +85,10 @@ impl<K: Hash + Eq + Clone, V: Clone, S: BuildHasher + Clone> Core<K, V, S, Unbou
         {
             let (hash, life) = (copy.hash(entry.key()), self.expiry.life_of(entry));
             let parts = (entry.key().clone(), entry.value().clone());
-            copy.pinned(|guard| copy.insert(guard, hash, parts, life).map(drop))?;
+            copy.pinned(|guard| {
+                copy.finish_insert(copy.begin_write(guard, hash, parts, life)?)
+                    .map(drop)
+            })?;
         }
         Ok(copy)
     }

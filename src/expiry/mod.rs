@@ -16,6 +16,7 @@ pub(crate) use sweeper::Sweeper;
 pub use ttl::Ttl;
 
 use self::lifetime::{COARSE_LAG, Lifetime};
+use crate::cold::out_of_line;
 use crate::raw::{Deadline, Draft, Entry, Local, Moment, SystemClock};
 
 /// What a builder gathers.
@@ -94,12 +95,12 @@ impl Expiry {
         moment != Moment::NEVER && self.has_reached(moment)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has_expired<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> bool {
         entry.expires() && self.has_reached(entry.deadline().moment())
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_reached(&self, moment: Moment) -> bool {
         // Whole seconds are quicker to compare, and settle nearly every case.
         let later = |now: Duration| now.as_secs().wrapping_add(2).wrapping_mul(1_000_000_000);
@@ -151,9 +152,31 @@ impl Expiry {
     }
 
     /// The deadline for `ttl`, before any maximum lifetime.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn deadline(&self, ttl: Ttl) -> Deadline {
         (self.lifetime(ttl)).map_or(Deadline::NEVER, |it| Deadline::at(self.after(it)))
+    }
+
+    /// The same, unless the entry that it is to replace has expired. One reading of the clock
+    /// usually settles both.
+    #[inline(always)]
+    pub(crate) fn deadline_unless_expired<K, V, L: Local>(
+        &self,
+        ttl: Ttl,
+        old: Entry<'_, K, V, L>,
+    ) -> Option<Deadline> {
+        match self.lifetime(ttl) {
+            None if !old.expires() => return Some(Deadline::NEVER),
+            Some(lifetime) if lifetime.is_long() => {
+                let now = coarse_nanos();
+                if is_far_off(old.deadline().moment(), now) {
+                    return Some(Deadline::at(lifetime.after_coarse(now)));
+                }
+            }
+            _ => {}
+        }
+        let old = old.deadline().moment();
+        out_of_line(move || (!self.has_passed(old)).then(|| self.deadline(ttl)))
     }
 
     /// The deadline for a draft, whose other times are recorded beside it.
@@ -164,25 +187,6 @@ impl Expiry {
             Life::Continued(deadline, _) => deadline,
         };
         self.limit(draft, life, deadline)
-    }
-
-    /// The same, unless the entry that it is to replace has expired. One reading of the clock
-    /// usually settles both.
-    #[inline]
-    pub(crate) fn start_unless_expired<K, V, L: Local>(
-        &self,
-        draft: &Draft<'_, K, V, L>,
-        life: Life,
-        old: Entry<'_, K, V, L>,
-    ) -> Option<Deadline> {
-        if let Life::New(ttl) = life
-            && let Some(lifetime) = self.lifetime(ttl).filter(|it| it.is_long())
-            && let now = coarse_nanos()
-            && is_far_off(old.deadline().moment(), now)
-        {
-            return Some(self.limit(draft, life, Deadline::at(lifetime.after_coarse(now))));
-        }
-        (!self.has_expired(old)).then(|| self.start(draft, life))
     }
 
     #[inline]

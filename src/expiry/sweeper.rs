@@ -19,8 +19,9 @@ impl Sweeper {
     /// Counts a write, and says whether it should sweep.
     #[inline]
     pub(crate) fn is_due(&self) -> bool {
-        self.countdown.sub(1);
-        self.countdown.get().cast_signed() < 0
+        let left = self.countdown.get().wrapping_sub(1);
+        self.countdown.set(left);
+        left.cast_signed() < 0
     }
 
     /// `None` within a sweep, or an `on_expired` that writes would start them without end.

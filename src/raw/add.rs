@@ -46,7 +46,7 @@ pub(crate) enum Addition<'g, K, V, L: Local> {
 }
 
 impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add(
         &mut self,
         arrival: Arrival<'_>,
@@ -250,7 +250,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
                 guard.retire(self.id);
                 return Some(guard.draft(key, value));
             }
-            let draft = guard.allocate().ok().map(|id| {
+            let draft = guard.allocate().ok().map(|(id, _)| {
                 node.state.mark_superseded(false);
                 guard.link(
                     id,

@@ -267,7 +267,14 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
                 &[]
             };
             for lists in records.iter().map(|it| &it.nodes).chain([&record.nodes]) {
-                pool.recycle(lists, &record.nodes, ended, &mut empty);
+                // Read after `ended`, which follows the retirement of any node that shares a key.
+                let must_empty = needs_drop::<(K, V)>() || store.shares_keys.get() != 0;
+                pool.recycle(
+                    lists,
+                    &record.nodes,
+                    ended,
+                    must_empty.then_some(&mut empty),
+                );
             }
         });
         self.panic = panic;

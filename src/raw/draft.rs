@@ -27,22 +27,22 @@ pub(super) enum KeySource {
 
 impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
     /// An empty node.
-    #[inline]
-    pub(super) fn allocate(&self) -> Result<NodeId, AllocError> {
+    #[inline(always)]
+    pub(super) fn allocate(&'g self) -> Result<(NodeId, &'g Node<K, V>), AllocError> {
         // SAFETY: the lists are this thread's.
-        match unsafe {
+        let found = unsafe {
             self.store
                 .index
                 .pool
                 .allocate(self.pin(), &self.record().nodes)
-        } {
-            Some(id) => Ok(id),
-            None => self.refill(),
-        }
+        };
+        let (id, node) = found.or_else(|| self.refill().ok()).ok_or(AllocError)?;
+        // SAFETY: the pool has the shape of these nodes, and this one is the thread's own.
+        Ok((id, unsafe { &*node.cast() }))
     }
 
     #[cold]
-    fn refill(&self) -> Result<NodeId, AllocError> {
+    fn refill(&self) -> Result<(NodeId, *mut u8), AllocError> {
         let (pool, own) = (&self.store.index.pool, &self.record().nodes);
         let growth = || {
             let entries = self.permits_in_use();
@@ -57,8 +57,8 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
             unsafe {
                 // Nodes may be waiting for a grace period, and be there for the next write.
                 (pool.refill(self.pin(), own, growth)).inspect_err(|_| self.flush_soon())?;
-                if let Some(id) = pool.allocate(self.pin(), own) {
-                    return Ok(id);
+                if let Some(node) = pool.allocate(self.pin(), own) {
+                    return Ok(node);
                 }
             }
         }
@@ -76,18 +76,16 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
     }
 
     /// Gives the key and value back if there is no memory for a node.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn draft(&'g self, key: K, value: V) -> Result<Draft<'g, K, V, L>, (K, V)> {
-        let Ok(id) = self.allocate() else {
+        let Ok((id, node)) = self.allocate() else {
             return Err((key, value));
         };
         // SAFETY: a newly allocated node is this thread's alone.
-        let node = unsafe {
-            let node = self.store.node(id);
+        unsafe {
             node.put_key(key);
             node.put_value(value);
-            node
-        };
+        }
         Ok(Draft {
             guard: self,
             node,
@@ -108,6 +106,9 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         value: V,
         key: KeySource,
     ) -> Draft<'g, K, V, L> {
+        if self.store.shares_keys.get() == 0 {
+            self.store.shares_keys.set(1);
+        }
         // SAFETY: as the caller promises.
         unsafe {
             let node = self.store.node(id);
@@ -130,7 +131,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
 impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     /// A draft that shares this entry's key, and can replace only this entry.
     pub(crate) fn draft_successor(self, value: V) -> Result<Draft<'g, K, V, L>, AllocError> {
-        let (id, key) = (self.guard.allocate()?, KeySource::BorrowedFrom(self.id));
+        let (id, key) = (self.guard.allocate()?.0, KeySource::BorrowedFrom(self.id));
         // SAFETY: the node was just allocated, and the pin protects this entry.
         Ok(unsafe { self.guard.link(id, (self.id, self.item.state), value, key) })
     }
@@ -227,7 +228,7 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
 }
 
 impl<K, V, L: Local> Drop for Draft<'_, K, V, L> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.key != KeySource::Spent {
             // A copy, so that the chance of this does not keep the draft out of registers.

@@ -8,7 +8,7 @@ use equivalent::Equivalent;
 
 use super::draft::{Draft, KeySource};
 use super::guard::Guard;
-use super::index::{Fit, KeyHash, Occupant, Place, Segment};
+use super::index::{Fit, KeyHash, Occupant, Place};
 use super::memory::AllocError;
 use super::pool::{Deadline, Exit, Node, NodeId, State};
 use super::thread::{Local, Postponed};
@@ -49,6 +49,13 @@ impl<K, V, L: Local> Clone for Entry<'_, K, V, L> {
 }
 
 impl<K, V, L: Local> Copy for Entry<'_, K, V, L> {}
+
+/// What a look at a key's first tag shows.
+pub(crate) enum Probe<'g, K, V, L: Local> {
+    Found(Entry<'g, K, V, L>),
+    Absent,
+    Unsure,
+}
 
 /// What becomes of the permit of an entry that is ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -150,78 +157,57 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
 
     /// The live entry of `key`. One that is present throughout is found; and if none is found, the
     /// key was absent at some instant of the call.
-    #[inline]
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
         &'g self,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V, L>> {
-        self.find_in(self.slots().segment(hash.bits()), hash, key)
-    }
-
-    /// The same for a thread that means to write, which first finishes any rebuild in its way.
-    #[inline]
-    pub(crate) fn find_to_write<Q: Equivalent<K> + ?Sized>(
-        &'g self,
-        hash: KeyHash,
-        key: &Q,
-        rehash: impl Fn(&K) -> KeyHash,
-    ) -> Option<Entry<'g, K, V, L>> {
-        let mut segment = self.slots().segment(hash.bits());
-        if !segment.is_open() {
-            std::hint::cold_path();
-            segment = self.help(segment, hash, &rehash);
-        }
-        self.find_in(segment, hash, key)
-    }
-
-    #[cold]
-    fn help(&'g self, segment: &Segment, hash: KeyHash, rehash: Rehash<'_, K>) -> &'g Segment {
-        self.store
-            .index
-            .help(self.pin(), segment, &self.hash_node(rehash));
-        self.slots().segment(hash.bits())
-    }
-
-    #[inline]
-    fn find_in<Q: Equivalent<K> + ?Sized>(
-        &'g self,
-        segment: &'g Segment,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Option<Entry<'g, K, V, L>> {
-        let index = &self.store.index;
-        // Nearly always the first tag is the key's own, or there is none.
-        match segment.first(hash) {
-            Ok(place) => {
-                if let Some(id) = place.node()
-                    && let occupant = index.read(self.pin(), id)
-                    && occupant.state.is_live_with_own_key()
-                    && let entry = self.entry(place, occupant)
-                    && key.equivalent(entry.key())
-                {
-                    return Some(entry);
-                }
-            }
-            Err(false) => return None,
-            Err(true) => {}
-        }
-        let (place, occupant) = self.search(segment, hash, key)?;
-        Some(self.entry(place, occupant))
-    }
-
-    #[inline(never)]
-    fn search<Q: Equivalent<K> + ?Sized>(
-        &'g self,
-        segment: &'g Segment,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Option<(Place<'g>, Occupant<'g>)> {
-        segment.search(hash, |place| {
-            let occupant = self.store.index.occupant(self.pin(), place)?;
-            (occupant.state.is_live() && key.equivalent(self.entry(place, occupant).key()))
-                .then_some((place, occupant))
+        self.slots().segment(hash.bits()).search(hash, |place| {
+            self.live_at(place)
+                .filter(|entry| key.equivalent(entry.key()))
         })
+    }
+
+    /// Finishes any rebuild of a key's segment, which a write would otherwise spoil.
+    #[inline]
+    pub(crate) fn help(&'g self, hash: KeyHash, rehash: Rehash<'g, K>) {
+        let segment = self.slots().segment(hash.bits());
+        if !segment.is_open() {
+            (self.store.index).help(self.pin(), segment, &self.hash_node(rehash));
+        }
+    }
+
+    /// [`Self::find`] for the common case, in which the first tag is the key's own or there is none.
+    /// For a caller that is `writing`, the segment must also be open.
+    #[inline(always)]
+    pub(crate) fn probe<Q: Equivalent<K> + ?Sized>(
+        &'g self,
+        hash: KeyHash,
+        key: &Q,
+        writing: bool,
+    ) -> Probe<'g, K, V, L> {
+        let segment = self.slots().segment(hash.bits());
+        if writing && !segment.is_open() {
+            std::hint::cold_path();
+            return Probe::Unsure;
+        }
+        let place = match segment.first(hash) {
+            Ok(place) => place,
+            Err(has_spilled) => match has_spilled.then(|| segment.first_spilled(hash)).flatten() {
+                Some(place) => place,
+                None => return Probe::Absent,
+            },
+        };
+        if let Some(id) = place.node()
+            && let occupant = self.store.index.read(self.pin(), id)
+            && occupant.state.is_live_with_own_key()
+            && let entry = self.entry(place, occupant)
+            && key.equivalent(entry.key())
+        {
+            return Probe::Found(entry);
+        }
+        std::hint::cold_path();
+        Probe::Unsure
     }
 
     /// What a rebuild hashes its live and pending nodes with.
@@ -390,7 +376,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
 
     /// Removes the entry, and says whether its segment should shrink. `hash` is of use only outside
     /// the primary tier. Runs no user code.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end(self, exit: Exit, credit: Credit, hash: Option<KeyHash>) -> Option<bool> {
         let (guard, Item { node, state, .. }) = (self.guard, self.item);
         let record = guard.record();
@@ -422,7 +408,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     /// # Panics
     ///
     /// If it borrows the key of any other entry, which would leave that key with two owners.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn replace(
         self,
         draft: &mut Draft<'g, K, V, L>,

@@ -93,7 +93,7 @@ impl<'s, K, V, L: Local> Guard<'s, K, V, L> {
     }
 
     /// Hands the pin over to the entry that `find` finds under it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hold<C, E>(
         self,
         context: &'s C,
@@ -108,7 +108,27 @@ impl<'s, K, V, L: Local> Guard<'s, K, V, L> {
         }
     }
 
-    /// The same for two entries, either of which may be missing.
+    /// Runs a rare case out of line, on a copy, so that the guard itself can stay in registers.
+    #[inline(always)]
+    pub(crate) fn out_of_line<'g, C>(
+        &'g self,
+        context: &'g C,
+        find: impl for<'x> FnOnce(&'x C, &'x Guard<'x, K, V, L>) -> Option<Item<'x, K, V>>,
+    ) -> Option<Item<'g, K, V>> {
+        // SAFETY: the copy is never dropped, and is used only while this guard is.
+        let (store, record, epoch) = (self.store, self.record, unsafe { ptr::read(&self.epoch) });
+        // SAFETY: as in `hold`, the item is from this pin or from one that lasts for `'g`.
+        crate::cold::out_of_line(move || unsafe {
+            let copy = ManuallyDrop::new(Guard {
+                store,
+                record,
+                epoch,
+            });
+            Some(find(context, &copy)?.extend())
+        })
+    }
+
+    /// [`Self::hold`] for two entries, either of which may be missing.
     pub(crate) fn hold_pair<C, E>(
         self,
         context: &'s C,
@@ -194,7 +214,7 @@ impl<'s, K, V, L: Local> Guard<'s, K, V, L> {
 }
 
 impl<K, V, L: Local> Drop for Guard<'_, K, V, L> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: it is not used again.
         unsafe { ManuallyDrop::drop(&mut self.epoch) };
@@ -226,7 +246,7 @@ impl Permit<'_> {
 }
 
 impl Drop for Permit<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.account.release(self.count as u64);
     }

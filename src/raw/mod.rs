@@ -34,7 +34,7 @@ mod walk;
 
 pub(crate) use add::{Addition, Arrival};
 pub(crate) use draft::Draft;
-pub(crate) use entry::{Credit, Entry, Item, Rehash};
+pub(crate) use entry::{Credit, Entry, Item, Probe, Rehash};
 pub(crate) use epoch::Swap;
 pub(crate) use guard::{Guard, Held, HeldPair, Permit};
 pub(crate) use index::{

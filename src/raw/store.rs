@@ -10,6 +10,7 @@ use super::index::{Index, KeyHash, Ranking, Tier, mix};
 use super::memory::OnceBox;
 use super::pool::{MAX_CAPACITY, Moment, Node, NodeId, Pool, Shape};
 use super::thread::{Local, Record, Threads};
+use crate::sync::Tally;
 use crate::unwind::FirstPanic;
 
 #[derive(Clone, Copy)]
@@ -29,6 +30,8 @@ pub(crate) struct Store<K, V, L: Local> {
     threads: OnceBox<Arc<Threads<L>>>,
     options: Options,
     new_local: fn() -> L,
+    /// Whether a node was ever linked to another's key.
+    pub(super) shares_keys: Tally,
     /// How far `take_next` has got: a position among the hashes, and a slot of its segment.
     taken: Option<(u64, usize)>,
     owns: PhantomData<*mut (K, V)>,
@@ -77,6 +80,7 @@ impl<K, V, L: Local> Store<K, V, L> {
             threads: OnceBox::new(),
             options,
             new_local,
+            shares_keys: Tally::default(),
             taken: Some((0, 0)),
             owns: PhantomData,
         }
@@ -91,7 +95,7 @@ impl<K, V, L: Local> Store<K, V, L> {
         KeyHash::from_bits(mix(hash ^ self.index.seed))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pin(&self) -> Guard<'_, K, V, L> {
         let record = Record::current(self.index.serial).unwrap_or_else(|| self.join());
         // SAFETY: serial numbers are unique, so it is this thread's record in this store.
@@ -139,7 +143,7 @@ impl<K, V, L: Local> Store<K, V, L> {
     ///
     /// The node was filled, no reader can reach it, and this is called once for that filling. The
     /// caller is pinned, or has the store to itself.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn empty(&self, id: NodeId) -> (Option<K>, Option<V>, [Option<NodeId>; 2]) {
         // SAFETY: the node is the caller's. Its value is there unless it was moved, and its key
         // unless it is linked or has passed the key on.

@@ -99,7 +99,7 @@ pub(super) struct Geometry {
 impl Geometry {
     pub(super) fn new(homes: u32, secondary_share: f64, overflow: u32, salt: u64) -> Self {
         // Keeps the bucket counts from wrapping, which `Place` relies on for soundness.
-        assert!((1..1 << 30).contains(&homes) && overflow < 1 << 30 && secondary_share < 1.0);
+        assert!((1..1 << 26).contains(&homes) && overflow < 1 << 26 && secondary_share < 1.0);
         Self {
             salt: salt | 1,
             homes: homes as usize,
@@ -148,7 +148,10 @@ impl Geometry {
 
     #[inline]
     pub(super) fn home(&self, hash: KeyHash) -> u32 {
-        scale(hash.0.wrapping_mul(self.salt), self.homes) as u32
+        let home = scale(hash.0.wrapping_mul(self.salt), self.homes);
+        // SAFETY: `new` has checked the number of homes.
+        unsafe { std::hint::assert_unchecked(home < 1 << 26) };
+        home as u32
     }
 
     #[inline]
@@ -177,7 +180,7 @@ mod tests {
 
     #[test]
     fn places_stay_in_their_tiers() {
-        for homes in [1, 2, 11, 1_000_000, (1 << 30) - 1] {
+        for homes in [1, 2, 11, 1_000_000, (1 << 26) - 1] {
             for rate in [0.999, 1e-9, f64::MIN_POSITIVE] {
                 let geometry = Geometry::new(homes, secondary_share(rate), 6, mix(homes.into()));
                 for hash in (0..10_000).map(mix).chain([0, u64::MAX]).map(KeyHash) {

@@ -255,7 +255,7 @@ impl Index {
 
     /// Empties the slot of a node that this thread has ended, which may then be retired. `last` is
     /// the state that it had. Says whether its segment should shrink.
-    #[inline]
+    #[inline(always)]
     pub(super) fn unlink(
         &self,
         pin: Pin<'_>,

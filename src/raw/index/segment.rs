@@ -13,6 +13,7 @@ use super::change::Change;
 use super::geometry::{Geometry, KeyHash, Tier};
 use super::min_tree::MinTree;
 use super::status::AtomicStatus;
+use crate::cold::out_of_line;
 use crate::raw::platform::{Access, prefetch};
 use crate::raw::pool::NodeId;
 use crate::sync::{AtomicU16, AtomicU64, Counter, Tally};
@@ -49,9 +50,8 @@ pub(crate) struct Segment {
 #[derive(Clone, Copy)]
 pub(crate) struct Place<'g> {
     pub(in crate::raw) segment: &'g Segment,
-    /// Both are in range.
-    bucket: u32,
-    lane: u32,
+    /// The bucket's number above the lane's four bits. Both are in range.
+    slot: usize,
 }
 
 /// Why a segment gave no slot.
@@ -66,13 +66,33 @@ impl<'g> Place<'g> {
     #[inline]
     pub(super) fn bucket(self) -> &'g Bucket {
         // SAFETY: a place's bucket is in range.
-        unsafe { self.segment.buckets.get_unchecked(self.bucket as usize) }
+        unsafe { self.segment.buckets.get_unchecked(self.slot / 16) }
     }
 
     #[inline]
     pub(super) fn word(self) -> &'g SlotWord {
-        // SAFETY: a place's lane is in range.
-        unsafe { self.bucket().slots().get_unchecked(self.lane as usize) }
+        if size_of::<Bucket>() != 16 * size_of::<SlotWord>() || LANES != 12 {
+            return &self.bucket().slots()[self.lane() as usize];
+        }
+        // SAFETY: a bucket is then sixteen words, the last twelve its slots, and this one is in range.
+        unsafe {
+            &*self
+                .segment
+                .buckets
+                .as_ptr()
+                .cast::<SlotWord>()
+                .add(self.slot + 4)
+        }
+    }
+
+    /// From the first slot of a bucket to one of the lanes that its header gave.
+    #[inline]
+    fn in_lane(self, lane: u32) -> Self {
+        debug_assert!(self.lane() == 0 && lane < LANES as u32);
+        Self {
+            slot: self.slot + lane as usize,
+            ..self
+        }
     }
 
     #[inline]
@@ -82,18 +102,18 @@ impl<'g> Place<'g> {
 
     #[inline]
     pub(super) fn bucket_number(self) -> u32 {
-        self.bucket
+        (self.slot / 16) as u32
     }
 
     #[inline]
     pub(super) fn lane(self) -> u32 {
-        self.lane
+        (self.slot % 16) as u32
     }
 
     /// Its position among the slots of its segment.
     #[inline]
     pub(crate) fn number(self) -> usize {
-        self.bucket as usize * LANES + self.lane as usize
+        self.slot - self.slot / 16 * (16 - LANES)
     }
 
     /// A hash that its segment has.
@@ -103,7 +123,7 @@ impl<'g> Place<'g> {
 
     #[inline]
     pub(crate) fn tier(self) -> Tier {
-        self.segment.geometry.tier(self.bucket)
+        self.segment.geometry.tier(self.bucket_number())
     }
 
     /// Panics unless the store was built with ranks.
@@ -126,11 +146,16 @@ impl<'g> Place<'g> {
     /// Whether no other slot bears the key's tag.
     #[inline]
     pub(in crate::raw) fn is_alone(self, hash: KeyHash) -> bool {
-        let is_other = |other: Place<'_>| !ptr::eq(other.word(), self.word());
-        (self
-            .segment
-            .search(hash, move |other| is_other(other).then_some(())))
-        .is_none()
+        let header = self.segment.home(hash).bucket().header();
+        let is_home = self.tier() == Tier::Primary;
+        (is_home
+            && header.tagged(hash.tag()).bits() == 1 << self.lane()
+            && header.spills(hash.spill_class()) == 0)
+            || out_of_line(move || {
+                self.segment
+                    .search(hash, |it| (it.slot != self.slot).then_some(()))
+                    .is_none()
+            })
     }
 
     /// Gives up the slot of a dead node. Outside the primary tier, lookups go on paying for it
@@ -138,8 +163,8 @@ impl<'g> Place<'g> {
     #[inline]
     pub(super) fn release(self, hash: Option<KeyHash>) {
         self.word().empty();
-        self.bucket().release(self.lane);
-        if self.bucket >= self.segment.geometry.homes() {
+        self.bucket().release(self.lane());
+        if self.bucket_number() >= self.segment.geometry.homes() {
             self.segment.uncount(self.tier(), hash);
         }
     }
@@ -185,12 +210,20 @@ impl Segment {
 
     #[inline]
     pub(crate) fn try_place(&self, bucket: u32, lane: u32) -> Option<Place<'_>> {
-        let segment = self;
-        (bucket < self.buckets() && lane < LANES as u32).then_some(Place {
-            segment,
-            bucket,
-            lane,
-        })
+        // SAFETY: both are in range.
+        (bucket < self.buckets() && lane < LANES as u32)
+            .then(|| unsafe { self.place_unchecked(bucket, lane) })
+    }
+
+    /// # Safety
+    ///
+    /// Both are in range.
+    #[inline]
+    unsafe fn place_unchecked(&self, bucket: u32, lane: u32) -> Place<'_> {
+        Place {
+            segment: self,
+            slot: bucket as usize * 16 + lane as usize,
+        }
     }
 
     pub(in crate::raw) fn place_at(&self, number: usize) -> Place<'_> {
@@ -206,12 +239,8 @@ impl Segment {
     /// The claimed slots of a bucket.
     #[inline]
     pub(crate) fn places_in(&self, bucket: u32) -> impl Iterator<Item = Place<'_>> {
-        let segment = self;
-        (self.occupied(bucket)).map(move |lane| Place {
-            segment,
-            bucket,
-            lane,
-        })
+        self.occupied(bucket)
+            .map(move |lane| self.place(bucket, lane))
     }
 
     /// Every claimed slot.
@@ -248,12 +277,8 @@ impl Segment {
     /// The first slot of a key's home bucket.
     #[inline]
     fn home(&self, hash: KeyHash) -> Place<'_> {
-        // A home is in the primary tier, which is never empty.
-        Place {
-            segment: self,
-            bucket: self.geometry.home(hash),
-            lane: 0,
-        }
+        // SAFETY: a home is in the primary tier, which is never empty.
+        unsafe { self.place_unchecked(self.geometry.home(hash), 0) }
     }
 
     #[inline]
@@ -268,9 +293,15 @@ impl Segment {
         let home = self.home(hash);
         let header = home.bucket().header();
         match header.tagged(hash.tag()).next() {
-            Some(lane) => Ok(Place { lane, ..home }),
+            Some(lane) => Ok(home.in_lane(lane)),
             None => Err(header.spills(hash.spill_class()) != 0),
         }
+    }
+
+    /// The first slot beyond the home bucket that bears the key's tag.
+    #[inline]
+    pub(in crate::raw) fn first_spilled(&self, hash: KeyHash) -> Option<Place<'_>> {
+        self.search_spilled(hash, Some)
     }
 
     pub(in crate::raw) fn prefetch_secondary(&self, hash: KeyHash) {
@@ -289,7 +320,7 @@ impl Segment {
         let home = self.home(hash);
         let header = home.bucket().header();
         for lane in header.tagged(hash.tag()) {
-            if let Some(found) = visit(Place { lane, ..home }) {
+            if let Some(found) = visit(home.in_lane(lane)) {
                 return Some(found);
             }
         }
@@ -312,12 +343,8 @@ impl Segment {
         let both = left_header.tagged(tag).joined(header(right).tagged(tag));
         for position in both {
             let bucket = std::hint::select_unpredictable(position < 16, left, right);
-            let (segment, lane) = (self, position % 16);
-            if let Some(found) = visit(Place {
-                segment,
-                bucket,
-                lane,
-            }) {
+            let lane = position % 16;
+            if let Some(found) = visit(self.place(bucket, lane)) {
                 return Some(found);
             }
         }
@@ -335,7 +362,7 @@ impl Segment {
     pub(super) fn claim_home(&self, hash: KeyHash) -> Option<Place<'_>> {
         let home = self.home(hash);
         let lane = home.bucket().claim(hash.tag())?;
-        Some(Place { lane, ..home })
+        Some(home.in_lane(lane))
     }
 
     /// Takes a vacant slot beyond the home bucket. Only if it is to `insist` does it go past the

@@ -35,21 +35,19 @@ impl Batch {
         self.len.get() as usize
     }
 
-    #[inline]
-    pub(super) fn get(&self, position: usize) -> Option<NodeId> {
-        NodeId::new(self.nodes.get(position)?.load(Relaxed))
-    }
-
     pub(in crate::raw) fn iter(&self) -> impl Iterator<Item = NodeId> {
         (self.nodes[..self.len()].iter()).filter_map(|node| NodeId::new(node.load(Relaxed)))
     }
 
+    /// Takes the last node, and also gives the one that is next, or else that one again.
     #[inline]
-    pub(super) fn pop(&self) -> Option<NodeId> {
+    pub(super) fn pop(&self) -> Option<[NodeId; 2]> {
         let last = self.len().wrapping_sub(1);
-        let node = self.get(last)?;
+        self.nodes.get(last)?;
         self.len.set(last as u64);
-        Some(node)
+        // SAFETY: `fill` stores only the numbers of nodes below the length.
+        let node = |at: usize| unsafe { NodeId::new_unchecked(self.nodes[at].load(Relaxed)) };
+        Some([node(last), node(last.saturating_sub(1))])
     }
 
     /// Replaces the contents with the first [`BATCH`] of `nodes`, which may be drawn from them.

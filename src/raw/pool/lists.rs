@@ -11,7 +11,7 @@ use super::state::NodeId;
 use super::{Pool, SLAB_SHARE};
 use crate::raw::epoch::{Duty, Link, Owned, Pin, Stack, Stamp};
 use crate::raw::memory::{AllocError, try_collect};
-use crate::raw::platform::Access;
+use crate::raw::platform::{Access, prefetch};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicPtr, Counter, Tally};
 
@@ -84,22 +84,27 @@ impl Drop for NodeLists {
 }
 
 impl Pool {
-    /// An empty node, or `None` if the thread must `refill` first.
+    /// An empty node and its address, or `None` if the thread must `refill` first.
     ///
     /// # Safety
     ///
     /// `own` is the pinned thread's.
     #[inline]
-    pub(in crate::raw) unsafe fn allocate(&self, _: Pin<'_>, own: &NodeLists) -> Option<NodeId> {
+    pub(in crate::raw) unsafe fn allocate(
+        &self,
+        _: Pin<'_>,
+        own: &NodeLists,
+    ) -> Option<(NodeId, *mut u8)> {
         // SAFETY: see `NodeLists::free`. Relaxed: only this thread puts a batch there, and one
         // that takes it away waits for the pins that may have missed that.
         let batch = unsafe { own.free.load(Relaxed).as_ref() }?;
-        let id = batch.pop()?;
-        if let Some(next) = batch.get(batch.len().wrapping_sub(1)) {
-            // SAFETY: the node is in this thread's free list.
-            unsafe { self.prefetch(next, Access::Write) };
-        }
-        Some(id)
+        let [id, next] = batch.pop()?;
+        // SAFETY: both nodes are this thread's.
+        let [node, next] = unsafe { self.addresses([id, next]) };
+
+        prefetch(next.wrapping_add(16), Access::Write);
+        prefetch(next, Access::Write);
+        Some((id, node))
     }
 
     /// Gives the thread a new free list. `growth` says how many entries there are, and how many
@@ -214,13 +219,14 @@ impl Pool {
     }
 
     /// Frees the nodes of the batches in `lists` that waited for period `ended` or an earlier one.
-    /// `empty` takes the contents out of a retired node, and gives the nodes that are left free.
+    /// `empty` takes the contents out of a retired node, and gives the nodes that are left free. It
+    /// is `None` if there is nothing to take.
     pub(in crate::raw) fn recycle(
         &self,
         lists: &NodeLists,
         own: &NodeLists,
         ended: Stamp,
-        mut empty: impl FnMut(NodeId) -> [Option<NodeId>; 2],
+        mut empty: Option<impl FnMut(NodeId) -> [Option<NodeId>; 2]>,
     ) {
         // Behind a stalled reader the batches pile up, and none can have become ready.
         if lists.searched.get() >= ended {
@@ -233,8 +239,15 @@ impl Pool {
                 own.keep(batch);
                 continue;
             }
-            if batch.is_filled() {
-                self.shared.sealed_nodes.sub(batch.len());
+            let counted = if batch.is_filled() {
+                &self.shared.sealed_nodes
+            } else {
+                &self.shared.free_nodes
+            };
+            counted.sub(batch.len());
+            if batch.is_filled()
+                && let Some(empty) = &mut empty
+            {
                 batch.fill(batch.iter().filter_map(|id| {
                     let [freed, also_freed] = empty(id);
                     if let Some(id) = also_freed {
@@ -242,8 +255,6 @@ impl Pool {
                     }
                     freed.map(NodeId::get)
                 }));
-            } else {
-                self.shared.free_nodes.sub(batch.len());
             }
             self.offer(batch);
         }

@@ -58,11 +58,20 @@ impl Pool {
     /// The node is the caller's or is protected by its pin, or else nobody else uses the pool.
     #[inline]
     pub(super) unsafe fn address(&self, id: NodeId) -> *mut u8 {
+        // SAFETY: as the caller promises.
+        unsafe { self.addresses([id])[0] }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::address`], for each.
+    #[inline]
+    unsafe fn addresses<const N: usize>(&self, ids: [NodeId; N]) -> [*mut u8; N] {
         // SAFETY: the node was handed out, so there is a table, and a slab is dropped only when all
         // its nodes are free. The caller's pin, or its sole use, keeps the table.
         unsafe {
             let slabs = self.slabs.load_unpinned().unwrap_unchecked();
-            slabs.address(id, self.shape.stride)
+            ids.map(|id| slabs.address(id, self.shape.stride))
         }
     }
 
