@@ -44,7 +44,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             let (value, ttl) = match (decide(seen.map(Entry::value)), seen) {
                 (Change::Keep, _) | (Change::Remove, None) => break Ok([seen.map(Entry::item); 2]),
                 (Change::Remove, Some(entry)) => {
-                    write.iter_mut().for_each(|write| write.permit = None);
+                    // A key that rivals have seen cannot be refused, so it keeps its room.
+                    if let Some(write) = write.as_mut().filter(|it| !it.draft.is_linked()) {
+                        write.permit = None;
+                    }
                     match self.while_same(entry, |it| self.try_end(it, Exit::Removed, Some(hash))) {
                         Ok(removed) => break Ok([Some(removed.item()), None]),
                         Err(replacement) => seen = replacement,

@@ -121,7 +121,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         key: &Q,
         ttl: Ttl,
     ) -> bool {
-        let found = self.find(guard, hash, key);
+        let found = self.find_to_write(guard, hash, key);
         (found.and_then(|entry| self.reschedule(entry, |it| self.deadline_for(it, ttl)))).is_some()
     }
 
@@ -192,6 +192,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if verdict == Verdict::Remove && expiry.is_due_for_refresh(seen) {
             self.overtake_load(seen.guard(), self.hash(seen.key()));
         }
+        seen.guard()
+            .help(seen.place().position(), &|key| self.hash(key));
         let _ = self.while_same(seen, |entry| match verdict {
             Verdict::SetTtl(ttl) => expiry.try_reschedule(entry, self.deadline_for(entry, ttl)),
             Verdict::Remove => self.try_end(entry, Exit::Removed, None),

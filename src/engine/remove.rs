@@ -77,7 +77,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
-        guard.help(hash, &|key| self.hash(key));
+        guard.help(hash.bits(), &|key| self.hash(key));
         self.find(guard, hash, key)
     }
 

@@ -137,7 +137,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     ) -> Result<Option<Item<'g, K, V>>, Full<K, V>> {
         let (guard, hash) = (write.postponed.guard, write.hash);
         loop {
-            guard.help(hash, &|key| self.hash(key));
+            guard.help(hash.bits(), &|key| self.hash(key));
             let attempt = match guard.find(hash, write.draft.key()) {
                 Some(old) => self.try_replace(&mut write, old, Rule::Overwrite),
                 None => self

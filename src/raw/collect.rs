@@ -18,10 +18,16 @@ use crate::unwind::FirstPanic;
 
 /// The nodes that a thread retires between two steps of the grace periods.
 const ROUND: u64 = if TINY { 2 } else { 4 * BATCH as u64 };
+/// More sealed nodes than threads in step with the periods usually have between them.
+const BACKLOG: u64 = 64 * ROUND;
 /// Steps after which a reader is taken to be in the way. A grace period needs two. An explicit
 /// call also allows for operations that were about to finish.
 const PATIENCE: usize = 3;
 const EXPLICIT_PATIENCE: usize = if TINY { 3 } else { 16 };
+/// A thread that a reader has got in the way of tries again after each of its next few
+/// operations, and then once in so many, unless a period ends.
+const EAGER_RETRIES: u64 = 4;
+const RETRY_INTERVAL: u64 = 1_024;
 /// The collector takes at least this many of its bags a step.
 const BAGS_PER_STEP: usize = 4;
 /// So much freed at once is worth returning to the system.
@@ -43,7 +49,9 @@ impl<K, V, L: Local> Store<K, V, L> {
         // SAFETY: as the caller promises.
         unsafe {
             self.collect(record, |it| {
-                it.do_duties(it.record.participant.duties.take())
+                if !it.puts_off_retry() {
+                    it.do_duties(it.record.participant.duties.take())
+                }
             })
         };
     }
@@ -144,6 +152,23 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         }
     }
 
+    /// Keeps readers from doing nothing but retry for as long as one of them is stalled.
+    fn puts_off_retry(&self) -> bool {
+        let Record {
+            participant,
+            retries,
+            waited_at,
+            ..
+        } = self.record;
+        if !participant.duties.is_only(Duty::Retry)
+            || waited_at.get() != self.store.threads().grace.ended()
+        {
+            return false;
+        }
+        retries.add(1);
+        retries.get() > EAGER_RETRIES && !retries.get().is_multiple_of(RETRY_INTERVAL)
+    }
+
     fn do_duties(&mut self, duties: Duties) {
         let (pool, threads) = (&self.store.index.pool, self.store.threads());
         let (own, recycled_at) = (&self.record.nodes, &self.record.recycled_at);
@@ -164,23 +189,39 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
             }
             duties.has(Duty::Flush) || duties.has(Duty::Retry) || is_over(0)
         });
-        let has_ended = if must_flush {
+        if must_flush {
             self.seal_all();
-            self.await_period(PATIENCE)
-        } else if !is_routine {
-            self.await_period(PATIENCE)
+        }
+        if must_flush || !is_routine {
+            self.await_or_hand_on(PATIENCE, duties.is_only(Duty::Retry));
         } else if is_due || own.has_empty_batches() {
             self.with_epoch(|pin, epoch| pin.grace().advance(pin.grace().stamp(), epoch));
-            true
         } else {
             return;
-        };
-        // Whoever is in the way finishes the job. It does not pass it on again, or readers would
-        // do nothing else for as long as one of them is stalled.
-        if !has_ended && !duties.is_only(Duty::Retry) {
-            self.pinned(|pin| threads.ask_all(pin, Duty::Retry));
         }
-        self.recycle(must_flush);
+        // A thread that has gone idle may have left more than it would ever be asked for.
+        let has_backlog = pool.sealed_len() as u64 > BACKLOG;
+        self.recycle(must_flush || (is_due && has_backlog));
+    }
+
+    /// Sees a period through, or else leaves that to whoever is in the way.
+    fn await_or_hand_on(&self, patience: usize, is_retry: bool) {
+        let (threads, record) = (self.store.threads(), self.record);
+        let mut has_ended = self.await_period(patience);
+        if !has_ended && !is_retry {
+            self.pinned(|pin| threads.ask_all(pin, Duty::Retry));
+            // The reader may have left before it was asked.
+            has_ended = self.await_period(PATIENCE);
+        }
+        let ended = threads.grace.ended();
+        if has_ended || record.waited_at.get() != ended {
+            record.retries.set(0);
+        }
+        record.waited_at.set(ended);
+        // This thread may be the next one in the way, and nobody would ask it again.
+        if !has_ended && needs_drop::<(K, V)>() && self.store.index.pool.sealed_len() > 0 {
+            record.participant.duties.raise(Duty::Retry);
+        }
     }
 
     /// Shares out the budget afresh, and seals the nodes of the threads that are at their quota.
@@ -221,7 +262,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         });
         self.seal_all();
         self.record.participant.duties.take();
-        self.await_period(patience);
+        self.await_or_hand_on(patience, false);
         self.recycle(true);
     }
 
@@ -241,7 +282,8 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
             idle_steps = if ended == before { idle_steps + 1 } else { 0 };
         }
         if ended >= wanted && departures > 0 {
-            threads.departures.sub(departures);
+            // Another thread may have answered for the same ones.
+            threads.departures.sub_down_to_zero(departures);
         }
         ended >= wanted
     }

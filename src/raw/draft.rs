@@ -139,7 +139,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
 
 impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
     #[inline]
-    pub(super) fn is_linked(&self) -> bool {
+    pub(crate) fn is_linked(&self) -> bool {
         if self.key == KeySource::Own {
             return false;
         }

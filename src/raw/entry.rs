@@ -168,10 +168,10 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         })
     }
 
-    /// Finishes any rebuild of a key's segment, which a write would otherwise spoil.
+    /// Finishes any rebuild of the segment at `position`, which a write would otherwise spoil.
     #[inline]
-    pub(crate) fn help(&'g self, hash: KeyHash, rehash: Rehash<'g, K>) {
-        let segment = self.slots().segment(hash.bits());
+    pub(crate) fn help(&'g self, position: u64, rehash: Rehash<'g, K>) {
+        let segment = self.slots().segment(position);
         if !segment.is_open() {
             (self.store.index).help(self.pin(), segment, &self.hash_node(rehash));
         }
@@ -426,7 +426,8 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
         }
         draft.key = KeySource::Spent;
         let place = index.advance(guard.pin(), self.place, self.id, id);
-        if deadline != self.deadline() {
+        // Even if it is unchanged, since the thread that set it may not have noted it yet.
+        if state.expires() || self.expires() {
             // The slot is settled, so a later copy has this deadline.
             index.note_deadline(guard.pin(), place, state, false);
         }

@@ -135,6 +135,11 @@ impl Counter {
     pub(crate) fn sub(&self, amount: usize) {
         self.0.fetch_sub(amount.cast_signed(), Ordering::Relaxed);
     }
+
+    pub(crate) fn sub_down_to_zero(&self, amount: usize) {
+        let less = |count: isize| Some((count - amount.cast_signed()).max(0));
+        let _ = (self.0).fetch_update(Ordering::Relaxed, Ordering::Relaxed, less);
+    }
 }
 
 /// The serial number of the one store that something is used with. It publishes nothing.

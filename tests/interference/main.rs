@@ -6,6 +6,7 @@ mod rig;
 mod harness;
 mod loading;
 mod nesting;
+mod progress;
 mod reclamation;
 mod room;
 mod same_key;

@@ -109,8 +109,10 @@ impl Index {
     pub(super) fn redirect(&self, pin: Pin<'_>, old: &[*const Segment], new: &[Arc<Segment>]) {
         loop {
             // The rebuild saw to the depth, so this fails only if a halving came in between.
-            self.deepen(pin, new[0].depth)
-                .expect("tierhash: out of memory");
+            if self.deepen(pin, new[0].depth).is_err() {
+                // A panic would leave the change half made.
+                std::alloc::handle_alloc_error(std::alloc::Layout::new::<Directory>());
+            }
             let directory = self.directory(pin);
             if directory.len().ilog2() < new[0].depth {
                 continue;

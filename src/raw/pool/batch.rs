@@ -17,6 +17,8 @@ pub(in crate::raw) struct Batch {
     len: Tally,
     nodes: [native::AtomicU32; BATCH],
     stamp: Tally,
+    /// Its length when it was labelled. The owner of a stolen free list may yet use it.
+    counted: native::AtomicU8,
     is_filled: native::AtomicBool,
 }
 
@@ -26,6 +28,7 @@ impl Batch {
             len: Tally::default(),
             nodes: [const { native::AtomicU32::new(0) }; BATCH],
             stamp: Tally::default(),
+            counted: native::AtomicU8::new(0),
             is_filled: native::AtomicBool::new(false),
         }
     }
@@ -61,11 +64,16 @@ impl Batch {
     /// Says which period it waits for, and whether its nodes then have contents to drop.
     pub(super) fn label(&self, stamp: Stamp, is_filled: bool) {
         self.stamp.set(stamp);
+        self.counted.store(self.len() as u8, Relaxed);
         self.is_filled.store(is_filled, Relaxed);
     }
 
     pub(super) fn stamp(&self) -> Stamp {
         self.stamp.get()
+    }
+
+    pub(super) fn counted(&self) -> usize {
+        self.counted.load(Relaxed).into()
     }
 
     pub(super) fn is_filled(&self) -> bool {

@@ -205,8 +205,8 @@ impl Pool {
     }
 
     fn seal_empty(&self, pin: Pin<'_>, own: &NodeLists, batch: Owned<Batch>) {
-        self.shared.free_nodes.add(batch.len());
         batch.label(pin.grace().stamp(), false);
+        self.shared.free_nodes.add(batch.counted());
         own.keep(batch);
     }
 
@@ -244,7 +244,7 @@ impl Pool {
             } else {
                 &self.shared.free_nodes
             };
-            counted.sub(batch.len());
+            counted.sub(batch.counted());
             if batch.is_filled()
                 && let Some(empty) = &mut empty
             {
@@ -302,7 +302,7 @@ impl Pool {
             let is_kept = |&id: &NodeId| counts.get(slabs.position(id)) != Some(&CLOSED);
             batch.fill(batch.iter().filter(is_kept).map(NodeId::get));
             if let Some(filling) = &filling {
-                let more = std::iter::from_fn(|| batch.pop());
+                let more = std::iter::from_fn(|| batch.pop().map(|[last, _]| last));
                 filling.fill(filling.iter().chain(more).map(NodeId::get));
             }
             let done = if batch.len() > 0 {

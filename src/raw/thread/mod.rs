@@ -52,6 +52,9 @@ pub(super) struct Record<L> {
     pub(super) collecting: Tally,
     /// What `nodes.retired` had counted when the thread last recycled nodes.
     pub(super) recycled_at: Tally,
+    /// The period that had ended when it last waited for one, and its retries since.
+    pub(super) waited_at: Tally,
+    pub(super) retries: Tally,
     has_left: AtomicBool,
     threads: Weak<Threads<L>>,
 }
@@ -192,6 +195,8 @@ impl<L: Local> Threads<L> {
             postponed: Cell::default(),
             collecting: Tally::default(),
             recycled_at: Tally::default(),
+            waited_at: Tally::default(),
+            retries: Tally::default(),
             has_left: AtomicBool::new(false),
             threads: Arc::downgrade(self),
         });
