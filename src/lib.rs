@@ -1,20 +1,22 @@
-//! A lock-free concurrent hash table and cache, with expiry, callbacks and an exact capacity.
+//! A lock-free concurrent hash map and cache, with expiry and callbacks.
 //!
-//! - [`Table`] never drops a live entry. When it is full, it refuses.
-//! - [`Cache`] makes room by [eviction](Eviction), so its writes cannot fail.
+//! - [`Map`] has no limit. It grows and shrinks with its entries.
+//! - [`Table`] has an exact capacity, and never drops a live entry. When it is full, it refuses.
+//! - [`Cache`] makes room by [eviction](Eviction), so its writes cannot fail. It also
+//!   [loads](Cache::fetch) a missing key once, however many callers ask.
 //!
-//! Every operation takes `&self`; share either between threads through an `Arc`.
+//! Every operation takes `&self`; share any of them between threads through an `Arc`.
 //!
 //! ```
 //! use std::{sync::Arc, thread, time::Duration};
-//! use tierhash::Table;
+//! use tierhash::Map;
 //!
-//! let seen: Arc<Table<String, u32>> =
-//!     Arc::new(Table::builder(100_000).default_ttl(Duration::from_secs(60)).build()?);
+//! let seen: Arc<Map<String, u32>> =
+//!     Arc::new(Map::builder().default_ttl(Duration::from_secs(60)).build()?);
 //!
 //! let threads = [1, 2, 3].map(|id| {
 //!     let seen = Arc::clone(&seen);
-//!     thread::spawn(move || seen.add("request-42".to_owned(), id).unwrap())
+//!     thread::spawn(move || seen.add("request-42".to_owned(), id))
 //! });
 //! let winners = threads.map(|thread| thread.join().unwrap());
 //!
@@ -29,9 +31,9 @@
 //!    stored twice.
 //! 2. **Lock-free.** A thread that stops anywhere, even inside a callback, `Hash`, `Eq` or `Drop`,
 //!    or while it holds a [`Ref`], stops no other. The only waits are the allocator's and those of
-//!    [`Cache::get_or_load`] and its async form. The crate starts no thread.
+//!    [`Cache::fetch`] and the other loading calls. The crate starts no thread.
 //! 3. **Exact capacity.** N distinct keys fit in capacity N, and key N + 1 does not. Adds still in
-//!    flight count; removed and expired entries do not. Memory is touched as entries arrive.
+//!    flight count; removed and expired entries do not.
 //! 4. **Expiry.** An entry is expired once `now >= deadline`, and once any operation has treated it
 //!    so, it never comes back. Operations remove the expired entries that they meet and writes
 //!    sweep a little; an idle table needs [`purge_expired`](Table::purge_expired). See [`Ttl`].
@@ -44,13 +46,22 @@
 //!    usable at its full capacity.
 //! 8. **Hashers.** Weak ones still reach full capacity. With a constant or inconsistent one every
 //!    call ends quickly and no key gets another's value. See [`DefaultHashBuilder`].
+//! 9. **Cost follows the contents.** A capacity is only a limit. The index and the time of a walk
+//!    follow the entries that are present, and a past burst of threads, loads or entries slows no
+//!    call. Free nodes are kept for reuse until [`shrink_to_fit`](Map::shrink_to_fit) or `clear`.
+//! 10. **Removed values do not pile up.** With no reader in the way, at most 16 + `len / 8` wait to
+//!     be dropped, plus 4 for each live thread that removed some.
 //!
 //! # Limits
 //!
-//! - The capacity has a maximum, fixed when the table is built.
+//! - Nothing holds more than [`MAX_CAPACITY`] entries.
 //! - A [`Ref`] or [`pin`](Table::pin) that is held for long blocks nobody, but removed entries pile
 //!   up until it ends. [`Stats`] shows them.
 //! - Values are never changed in place. Use [`update`](Table::update), or store an atomic.
+//! - After a `fork`, the child's copy still counts the other threads' `Ref`s and loads as under way.
+//!   Fork before a table has other users, or build a new one in the child.
+//!
+//! With the `serde` feature, a `Map` is written and read exactly as a `HashMap` is.
 
 #![deny(unsafe_code)]
 
