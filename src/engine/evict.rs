@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, Hash};
 
 use super::write::Postponed;
 use super::{Bound, CacheCore, Core, Entry, Guard};
+use crate::cold::out_of_line;
 use crate::eviction::{Limit, Need};
 use crate::expiry::Life;
 use crate::raw::{Exit, KeyHash, Place};
@@ -29,41 +30,34 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         guard: &'g Guard<'g, K, V>,
         need: Need,
         writer: Option<&Writer<'_, K>>,
-        end: impl Fn(Entry<'g, K, V>, KeyHash) -> Option<T>,
+        end: impl Fn(Entry<'g, K, V>, KeyHash) -> Option<T> + Copy,
     ) -> Option<T> {
-        let (evicting, mut ended) = (self.bound.evicting()?, None);
-        let mut try_evict = |place: Place<'g>| {
+        let try_evict = move |place: Place<'g>| {
             let mut entry = guard.entry_at(place)?;
             let hash = self.hash(entry.key());
             if writer.is_some_and(|it| it.hash == hash && it.key == entry.key()) {
                 return None;
             }
             while need == Need::Entry || self.weight_of(entry) > 0 {
-                ended = end(entry, hash);
-                if ended.is_some() {
-                    return Some(hash);
+                if let Some(ended) = end(entry, hash) {
+                    return Some((hash, ended));
                 }
+                std::hint::cold_path();
                 entry = entry.reload()?;
             }
             None
         };
-        if !evicting
-            .policy
-            .evict(guard, &guard.local().eviction, need, &mut try_evict)
-        {
-            // Its search is bounded, and may have met only entries in flight.
-            std::hint::cold_path();
-            let places = || {
-                guard
-                    .slots()
-                    .segments()
-                    .flat_map(|segment| segment.places())
-            };
-            (0..FULL_SEARCHES)
-                .flat_map(|_| places())
-                .find_map(try_evict);
-        }
-        ended
+        let policy = &self.bound.evicting()?.policy;
+        policy
+            .evict(guard, &guard.local().eviction, need, try_evict)
+            .or_else(move || {
+                // Its search is bounded, and may have met only entries in flight.
+                out_of_line(move || {
+                    let places = || guard.slots().segments().flat_map(|it| it.places());
+                    let mut places = (0..FULL_SEARCHES).flat_map(|_| places());
+                    Some(places.find_map(try_evict)?.1)
+                })
+            })
     }
 
     pub(super) fn evict_one<'g>(

@@ -26,11 +26,12 @@ use self::history::History;
 use self::rank::{Class, Limits, Rank, TURN};
 use self::recent::Recent;
 use self::tuning::{Evidence, Tuning};
+use crate::cold::out_of_line;
 use crate::raw::{Guard, KeyHash, Local, Place, Slots, Swap};
 use crate::sync::{TINY, Tally};
 
 /// The buckets that the hand may pass for each victim. More is slower and more exact.
-const EFFORT: u8 = 2;
+const EFFORT: u8 = 1;
 /// How many buckets a thread may be over that budget before tenure is shortened.
 const MOST_DEBT: u8 = 32;
 /// What it then has to find a victim in, before tenure is shortened again.
@@ -116,7 +117,7 @@ impl Adaptive {
         let previous = thread.last_miss.get();
         thread.last_miss.set(hash.bits());
         if previous != 0 {
-            crate::cold::out_of_line(move || {
+            out_of_line(move || {
                 if self
                     .recall(guard, thread, KeyHash::from_bits(previous))
                     .is_some()
@@ -182,7 +183,7 @@ impl Adaptive {
     ) {
         match thread.left_in_batch.get().checked_sub(1) {
             Some(left) => thread.left_in_batch.set(left),
-            None => crate::cold::out_of_line(move || {
+            None => out_of_line(move || {
                 let entries = len();
                 self.fit_history(guard, entries, thread.evidence.has_victims());
                 self.end_batch(thread, entries as u32);
@@ -229,15 +230,15 @@ impl Adaptive {
     }
 
     #[inline]
-    pub(super) fn evict<'g, K, V, L: Local>(
+    pub(super) fn evict<'g, K, V, L: Local, T>(
         &self,
         guard: &'g Guard<'g, K, V, L>,
         thread: &ThreadState,
-        mut try_evict: impl FnMut(Place<'g>) -> Option<KeyHash>,
-    ) -> bool {
+        try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
+    ) -> Option<T> {
         let mut moves = 0;
         while let Some((place, rank)) = self.next_victim(guard.slots(), thread, &mut moves) {
-            let Some(hash) = try_evict(place) else {
+            let Some((hash, evicted)) = try_evict(place) else {
                 continue;
             };
             thread.debt.set(thread.debt.get().saturating_sub(EFFORT));
@@ -252,13 +253,13 @@ impl Adaptive {
                 };
                 history.record(hash, rank.class(), time);
             }
-            return true;
+            return Some(evicted);
         }
-        false
+        None
     }
 
     /// `None` when the hand has made so many `moves` that it has seen every entry due.
-    #[inline]
+    #[inline(always)]
     fn next_victim<'g>(
         &self,
         slots: Slots<'g>,
@@ -275,7 +276,9 @@ impl Adaptive {
         }
         loop {
             match thread.candidates.pop(slots).map(ranked) {
-                Some((place, rank)) if self.limits().is_due(rank) => return Some((place, rank)),
+                Some((place, rank)) if self.limits().time_left(rank) == 0 => {
+                    return Some((place, rank));
+                }
                 Some(_) => {}
                 None if self.move_hand(slots, thread, *moves) => *moves += 1,
                 None => return None,

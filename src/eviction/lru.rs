@@ -6,7 +6,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::Need;
-use crate::raw::{KeyHash, Order, Place, Scan, Slots};
+use crate::raw::{Order, Place, Scan, Slots};
 use crate::sync::{AtomicU64, Ordering::Relaxed, TINY};
 
 /// How often an eviction corrects the bounds, or meets an entry in flight, before it gives up.
@@ -30,12 +30,12 @@ impl Lru {
         }
     }
 
-    pub(super) fn evict<'g>(
+    pub(super) fn evict<'g, T>(
         &self,
         slots: Slots<'g>,
         need: Need,
-        mut try_evict: impl FnMut(Place<'g>) -> Option<KeyHash>,
-    ) -> bool {
+        try_evict: impl Fn(Place<'g>) -> Option<T>,
+    ) -> Option<T> {
         let order = if need == Need::Weight {
             Order::OddStamp
         } else {
@@ -43,21 +43,19 @@ impl Lru {
         };
         let mut restamped = None;
         for _ in 0..PATIENCE {
-            let Some(least) = slots.least(order) else {
-                return false;
-            };
+            let least = slots.least(order)?;
             let Some((segment, bucket)) = slots.next_at_most(order, least, &mut Scan::from(0))
             else {
                 continue;
             };
             match slots.witness(order, segment, bucket) {
                 Some(place) if place.stamp() <= least => {
-                    if try_evict(place).is_some() {
-                        return true;
+                    if let Some(evicted) = try_evict(place) {
+                        return Some(evicted);
                     }
                     if restamped == Some(least) {
                         // It is the oldest although it was just used, so it is alone.
-                        return false;
+                        return None;
                     }
                     // It is in the middle of a write, which is a use.
                     let stamp = self.next_stamp(!place.stamp().is_multiple_of(2));
@@ -66,6 +64,6 @@ impl Lru {
                 _ => slots.correct(order, segment, bucket, least),
             }
         }
-        false
+        None
     }
 }

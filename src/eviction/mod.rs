@@ -14,6 +14,7 @@ pub(crate) use weights::{Reserved, Weigher, Weights};
 
 use self::adaptive::Adaptive;
 use self::lru::Lru;
+use crate::cold::out_of_line;
 use crate::raw::{Guard, KeyHash, Local, Place, Ranking, Slots, Usage};
 
 /// How a [`Cache`](crate::Cache) chooses what to evict. Both policies are lock-free.
@@ -131,18 +132,20 @@ impl Policy {
     }
 
     /// Offers victims until `try_evict` gives the hash of one that it evicted. The search is
-    /// bounded, and `false` says that it failed.
+    /// bounded, and `None` says that it failed.
     #[inline]
-    pub(crate) fn evict<'g, K, V, L: Local>(
+    pub(crate) fn evict<'g, K, V, L: Local, T>(
         &self,
         guard: &'g Guard<'g, K, V, L>,
         thread: &ThreadState,
         need: Need,
-        try_evict: impl FnMut(Place<'g>) -> Option<KeyHash>,
-    ) -> bool {
+        try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
+    ) -> Option<T> {
         match self {
             Self::Adaptive(policy) => policy.evict(guard, thread, try_evict),
-            Self::Lru(policy) => policy.evict(guard.slots(), need, try_evict),
+            Self::Lru(policy) => out_of_line(move || {
+                policy.evict(guard.slots(), need, |place| Some(try_evict(place)?.1))
+            }),
         }
     }
 

@@ -31,6 +31,7 @@ mod pool;
 mod store;
 mod thread;
 mod walk;
+mod zeros;
 
 pub(crate) use add::{Addition, Arrival};
 pub(crate) use draft::Draft;
@@ -38,7 +39,7 @@ pub(crate) use entry::{Credit, Entry, Item, Probe, Rehash};
 pub(crate) use epoch::Swap;
 pub(crate) use guard::{Guard, Held, HeldPair, Permit};
 pub(crate) use index::{
-    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Usage, equal_bytes,
+    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Usage,
 };
 pub(crate) use memory::{AllocError, OnceBox, zeroed_words};
 #[cfg(crossbeam_loom)]
@@ -51,3 +52,4 @@ pub(crate) use thread::Local;
 #[cfg(crossbeam_loom)]
 pub use thread::leave_all;
 pub(crate) use walk::{Bookmark, Walk};
+pub(crate) use zeros::zeros;

@@ -84,7 +84,7 @@ fn results_may_be_written_by_one_thread_and_read_by_another() {
 fn a_new_popular_set_soon_replaces_the_old_one() {
     for capacity in [10, 100, 1_000, 5_000] {
         let mut most = 0.0_f64;
-        for keys in [capacity / 2, capacity * 9 / 10] {
+        for keys in [capacity / 2, capacity * 9 / 10, capacity] {
             for (is_warm, is_random) in [(false, false), (false, true), (true, false), (true, true)]
             {
                 let [adaptive, lru] = POLICIES.map(|eviction| {

@@ -3,14 +3,13 @@
 //! Threads take a few buckets at a time from one shared position. Those that a thread takes and
 //! abandons are merely passed over until the next lap.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::rank::{Limits, Rank};
-use crate::raw::{Place, Slots};
-use crate::sync::Tally;
+use crate::raw::{LANES, Place, Slots, zeros};
+use crate::sync::{TINY, Tally};
 
-/// The buckets that are taken at once: as many as one word has 16 bits for.
-pub(super) const STRIDE: u32 = 4;
+/// The buckets that are taken at once. No segment has fewer, and their ranks fill six vectors.
+pub(super) const STRIDE: u32 = if TINY { 2 } else { 4 };
+const SLOTS: usize = STRIDE as usize * LANES;
 const BUCKET_MASK: u64 = u32::MAX as u64;
 
 /// The high half is that of a hash, and picks a segment. The low half is a bucket of it. Threads
@@ -28,7 +27,7 @@ pub(super) struct Candidates {
 
 impl Hand {
     /// Moves on and refills `candidates`. Says how many of the buckets passed had entries.
-    #[inline(never)]
+    #[inline]
     pub(super) fn advance(&self, slots: Slots<'_>, limits: Limits, candidates: &Candidates) -> u8 {
         let start = self.0.get();
         let segment = slots.segment(start);
@@ -38,18 +37,20 @@ impl Hand {
         } else {
             (segment.range().end() | BUCKET_MASK).wrapping_add(1)
         });
-        let (mut due, mut passed) = (0, 0);
-        for bucket in (first..end.min(first + STRIDE)).rev() {
-            let occupied = segment.occupied(bucket).bits();
-            let ranks = segment
-                .ranks(bucket)
-                .each_ref()
-                .map(|rank| Rank(rank.load(Relaxed)));
-            due = due << 16 | u64::from(limits.due(ranks) & occupied);
-            passed += u8::from(occupied != 0);
+        // The last move in a segment may overlap the one before.
+        let first = first.min(segment.buckets() - STRIDE);
+        let ranks = segment.ranks_from::<SLOTS>(first);
+        let due = zeros(ranks, |rank| limits.time_left(Rank(rank)));
+        let (mut occupied, mut passed) = (0, 0);
+        for bucket in 0..STRIDE {
+            let lanes = segment.occupied(first + bucket).bits();
+            occupied |= u64::from(lanes) << (bucket as usize * LANES);
+            passed += u8::from(lanes != 0);
         }
-        candidates.start.set(start);
-        candidates.slots.set(due);
+        candidates
+            .start
+            .set(start & !BUCKET_MASK | u64::from(first));
+        candidates.slots.set(due & occupied);
         passed
     }
 }
@@ -63,6 +64,6 @@ impl Candidates {
         let (start, bit) = (self.start.get(), due.trailing_zeros());
         slots
             .segment(start)
-            .try_place(start as u32 + bit / 16, bit % 16)
+            .try_place(start as u32 + bit / LANES as u32, bit % LANES as u32)
     }
 }

@@ -3,8 +3,6 @@
 //! Time is counted in new keys, so every rule reads the same at any size. A *turn* is as many new
 //! keys as the cache holds entries.
 
-use crate::raw::{LANES, equal_bytes};
-
 /// Ticks in a turn.
 pub(super) const TURN: u16 = 32;
 
@@ -154,26 +152,18 @@ impl Limits {
         self.now.wrapping_sub(rank.0 & !LEVEL_MASK)
     }
 
-    /// Whether the entry has gone unused for as long as it may.
+    /// How much longer the entry may go unused. It is due at zero. This has no branch, so that the
+    /// compiler vectorises it.
     #[inline]
-    pub(super) fn is_due(self, rank: Rank) -> bool {
+    pub(super) fn time_left(self, rank: Rank) -> u16 {
         let bonus = rank
             .level()
             .saturating_sub(PROTECTED)
             .wrapping_mul(self.bonus);
         let tenure = self.tenure.saturating_add(bonus);
-        self.age(rank)
-            >= std::hint::select_unpredictable(rank.level() < PROTECTED, self.probation, tenure)
-    }
-
-    /// One bit for each rank that is due. It is shaped for the compiler to vectorise.
-    #[inline]
-    pub(super) fn due(self, ranks: [Rank; LANES]) -> u32 {
-        let rank = |lane| ranks.get(lane).copied().unwrap_or(Rank(0));
-        let verdicts =
-            std::array::from_fn(|lane| 0_u8.wrapping_sub(self.is_due(rank(lane)).into()));
-        let verdicts = u128::from_le_bytes(verdicts);
-        equal_bytes([verdicts as u64, (verdicts >> 64) as u64], u8::MAX)
+        let limit =
+            std::hint::select_unpredictable(rank.level() < PROTECTED, self.probation, tenure);
+        limit.saturating_sub(self.age(rank))
     }
 }
 
@@ -198,7 +188,7 @@ mod tests {
         let rank = limits.first_rank(Class::Protected);
         for _ in 0..3 * (u16::MAX / TICK) {
             limits = limits.advanced(1, 1);
-            assert!(!limits.is_due(rank));
+            assert!(limits.time_left(rank) > 0);
         }
     }
 
@@ -206,6 +196,6 @@ mod tests {
     fn a_bounded_number_of_steps_makes_every_entry_due() {
         let longest = Limits::INITIAL.advanced(0, TURN);
         let shortest = (0..80).fold(longest, |limits, _| limits.shortened());
-        assert!((0..=u16::MAX).all(|rank| shortest.is_due(Rank(rank))));
+        assert!((0..=u16::MAX).all(|rank| shortest.time_left(Rank(rank)) == 0));
     }
 }

@@ -50,14 +50,12 @@ impl Evidence {
         let (regrets, weight) = match class {
             // Its window is half as long, which errs towards LRU.
             Class::Protected => (&self.protected_regrets, TURN.saturating_sub(2 * age)),
-            // LRU would have missed it too.
-            _ if age >= TURN => return,
             // The keys of a loop come back again and again, but keeping one longer would only
             // push out another that is needed sooner.
             Class::Seen if age >= limits.tenure() => return,
             _ => (
                 &self.probation_regrets,
-                TURN - age.saturating_sub(limits.probation()),
+                TURN.saturating_sub(age.saturating_sub(limits.probation())),
             ),
         };
         regrets.set(regrets.get().saturating_add(weight));

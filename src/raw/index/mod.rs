@@ -26,7 +26,6 @@ pub(crate) use rebuild::Fit;
 pub(super) use rebuild::HashNode;
 pub(crate) use segment::{Place, Segment};
 pub(crate) use slots::Slots;
-pub(crate) use tags::equal_bytes;
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;

@@ -197,10 +197,12 @@ impl Segment {
         self.buckets[bucket as usize].header().occupied()
     }
 
-    /// Panics unless the store was built with ranks.
+    /// The ranks of `N` slots from the start of `bucket` on. Panics unless there are so many.
     #[inline]
-    pub(crate) fn ranks(&self, bucket: u32) -> &[AtomicU16; LANES] {
-        &self.ranks.as_chunks().0[bucket as usize]
+    pub(crate) fn ranks_from<const N: usize>(&self, bucket: u32) -> &[AtomicU16; N] {
+        self.ranks[bucket as usize * LANES..]
+            .first_chunk()
+            .expect("the slots are in range")
     }
 
     #[inline]

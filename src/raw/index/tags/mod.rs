@@ -20,13 +20,13 @@ mod swar;
 
 std::cfg_select! {
     all(target_arch = "x86_64", target_feature = "sse2") => {
-        pub(crate) use sse2::equal_bytes;
+        pub(super) use sse2::equal_bytes;
     }
     all(target_arch = "aarch64", target_feature = "neon", target_endian = "little", not(miri)) => {
-        pub(crate) use neon::equal_bytes;
+        pub(super) use neon::equal_bytes;
     }
     _ => {
-        pub(crate) use swar::equal_bytes;
+        pub(super) use swar::equal_bytes;
     }
 }
 
