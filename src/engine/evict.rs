@@ -24,7 +24,7 @@ pub(super) struct Writer<'a, K> {
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// Offers `end` the policy's victims, with their hashes, until it ends one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn evict<'g, T>(
         &self,
         guard: &'g Guard<'g, K, V>,

@@ -106,7 +106,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     /// Ends the entry and takes over its permit, which no other thread or callback can snatch.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_take_over<'g>(
         &self,
         entry: Entry<'g, K, V>,

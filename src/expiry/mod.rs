@@ -145,6 +145,7 @@ impl Expiry {
     }
 
     /// Whether an entry with this life is expired from the start.
+    #[inline]
     pub(crate) fn is_zero(&self, life: Life) -> bool {
         let Life::New(ttl) = life else { return false };
         let limits = self.lifetime(ttl).map(Lifetime::duration).into_iter();

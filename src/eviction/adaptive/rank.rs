@@ -79,12 +79,11 @@ impl Limits {
 
     #[inline]
     pub(super) fn from_bits(bits: u64) -> Self {
-        let [now, probation, tenure, bonus] = [0, 16, 32, 48].map(|shift| (bits >> shift) as u16);
         Self {
-            now,
-            probation,
-            tenure,
-            bonus,
+            now: bits as u16,
+            probation: (bits >> 16) as u16,
+            tenure: (bits >> 32) as u16,
+            bonus: (bits >> 48) as u16,
         }
     }
 
