@@ -31,6 +31,10 @@ fn check<T: Debug + Ord + Send + 'static, const THREADS: usize>(
 ) {
     let run = move |first| {
         let cache = Subject::new(Setup::cache(2, Eviction::Lru).callbacks(Callbacks::All));
+        // The first entry and the first load set things up, whose steps would multiply the schedules.
+        cache.apply(Insert('a', 9, Endless));
+        cache.apply(Remove('a'));
+        load(&cache, 'a', || None);
         let source = Arc::new(Source(AtomicU32::new(0)));
         let results = race(&cache, THREADS, first, move |cache, number| {
             role(cache, &source, number)
@@ -137,7 +141,7 @@ fn a_fetch_shares_a_failure_or_comes_after_it() {
     let first_fails = |load| if load == 1 { Err(load) } else { Ok(load) };
     check(
         "the first fetch fails",
-        3,
+        2,
         move |cache, loads, _| fetch(cache, || first_fails(loads.add(1))),
         [
             ([Err(1), Err(1)], None),
