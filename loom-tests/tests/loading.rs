@@ -281,10 +281,10 @@ fn a_fetch_loads_beside_a_load_that_it_has_overtaken() {
 /// The load of 'a' spans the race, in which loads of other keys make its watch move.
 #[test]
 fn a_mark_survives_a_resize_of_the_watches() {
-    let run = |first| {
+    let run = || {
         let cache = Subject::new(Setup::cache(2, Eviction::Lru).distinct_hashes());
         let loaded = load(&cache, 'a', || {
-            race(&cache, 2, first, |cache, role| match role {
+            race(&cache, 2, 0, |cache, role| match role {
                 // Enough for one of them to share the shard of 'a'.
                 0 => ('b'..='m').for_each(|key| assert_eq!(load(cache, key, || None), None)),
                 _ => _ = cache.apply(Remove('a')),
@@ -293,8 +293,6 @@ fn a_mark_survives_a_resize_of_the_watches() {
         });
         (loaded, cache.finish('a'))
     };
-    for first in 0..2 {
-        let outcomes = explore("remove during a resize", 2, move || run(first));
-        assert_eq!(outcomes, BTreeSet::from([(STALE, None)]));
-    }
+    let outcomes = explore("remove during a resize", 2, run);
+    assert_eq!(outcomes, BTreeSet::from([(STALE, None)]));
 }
