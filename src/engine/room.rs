@@ -108,7 +108,15 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             }
             let is_expired = writer.is_some_and(|it| self.expiry.is_zero(it.life));
             let take_over = |entry, hash| self.try_take_over(entry, Exit::Evicted, Some(hash));
-            if !is_expired && let Some(permit) = self.evict(guard, Need::Entry, writer, take_over) {
+            let never_fits = writer.is_some()
+                && self
+                    .bound
+                    .evicting()
+                    .is_some_and(|it| it.limit.capacity() == 0);
+            if !is_expired
+                && !never_fits
+                && let Some(permit) = self.evict(guard, Need::Entry, writer, take_over)
+            {
                 return Ok(permit);
             }
             if writer.is_some_and(|it| guard.find(it.hash, it.key).is_some()) {

@@ -212,8 +212,13 @@ impl Adaptive {
         thread.left_in_batch.set(batch - 1);
     }
 
+    pub(super) fn shrink<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>, entries: usize) {
+        self.often_written.1.shrink_to(entries as u64);
+        self.fit_history(guard, entries, false);
+    }
+
     /// Replaces a history of the wrong size, and makes the first if `is_needed`.
-    pub(super) fn fit_history<K, V, L: Local>(
+    fn fit_history<K, V, L: Local>(
         &self,
         guard: &Guard<'_, K, V, L>,
         entries: usize,

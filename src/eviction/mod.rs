@@ -160,7 +160,7 @@ impl Policy {
     /// Gives back what a cache of `len` entries does not need.
     pub(crate) fn shrink<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>, len: usize) {
         if let Self::Adaptive(policy) = self {
-            policy.fit_history(guard, len, false);
+            policy.shrink(guard, len);
         }
     }
 

@@ -66,14 +66,17 @@ impl<K, V> Weights<K, V> {
 
     pub(crate) fn try_reserve(&self, amount: u32) -> Option<Reserved<'_>> {
         let (total, amount) = (&self.sums.total, u64::from(amount));
-        while amount > 0 {
+        loop {
             let seen = self.total();
-            let raised = seen.checked_add(amount).filter(|&it| it <= self.bound())?;
-            if total.compare_exchange(seen, raised, SeqCst, SeqCst).is_ok() {
-                break;
+            let raised = seen.checked_add(amount).filter(|&it| it <= self.bound());
+            if amount == 0
+                || total
+                    .compare_exchange(seen, raised?, SeqCst, SeqCst)
+                    .is_ok()
+            {
+                return Some(Reserved { total, amount });
             }
         }
-        Some(Reserved { total, amount })
     }
 
     /// Gives back the weight of an ended entry, less what its replacement has `inherited`.

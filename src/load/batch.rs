@@ -181,11 +181,14 @@ where
                     unstored.push((leader, key, value));
                 }
                 None => {
+                    gone.extend((old.is_some() && !leader.is_overtaken()).then_some(wanted));
                     leader.end(Some(Outcome::Absent));
-                    gone.extend(old.map(|_| wanted));
                 }
             }
         }
+        unstored
+            .iter()
+            .for_each(|(leader, ..)| leader.wake_waiters());
         for (leader, key, value) in unstored {
             leader.store(key, value, Ttl::Default);
         }

@@ -204,6 +204,11 @@ impl<K, V> Call<K, V> {
         lock(&self.state).phase = Phase::Offered(version);
     }
 
+    /// Leaves the key to the leader alone, however long the waiters keep the call.
+    pub(super) fn release_key(&self) {
+        let _released = lock(&self.key).take();
+    }
+
     /// Lets go of the key, and says whether any waiter still needs the value.
     pub(super) fn begin_storing(&self) -> bool {
         let mut key = lock(&self.key);
@@ -231,10 +236,12 @@ impl<K, V> Call<K, V> {
     }
 
     pub(super) fn end(&self) {
-        let mut state = lock(&self.state);
-        state.phase = Phase::Ended;
-        let wakers = std::mem::take(&mut state.wakers);
-        drop(state);
+        lock(&self.state).phase = Phase::Ended;
+        self.wake_all();
+    }
+
+    pub(super) fn wake_all(&self) {
+        let wakers = std::mem::take(&mut lock(&self.state).wakers);
         wakers.into_values().for_each(Waker::wake);
     }
 }

@@ -75,6 +75,15 @@ impl<'a, K, V, S> Leader<'a, K, V, S> {
     pub(super) fn offer(&self, value: V) {
         self.lead().call.offer(self.lead().version, value);
     }
+
+    pub(super) fn wake_waiters(&self) {
+        self.lead().call.wake_all();
+    }
+
+    pub(super) fn is_overtaken(&self) -> bool {
+        self.loading
+            .is_overtaken(self.lead().hash, self.lead().version)
+    }
 }
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Leader<'_, K, V, S> {
@@ -82,6 +91,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Leader<'_, K, V, S> {
     /// afterwards, because an expiry's callback might wait for this call.
     pub(super) fn unless_cached(self, key: &(impl Equivalent<K> + ?Sized)) -> Option<Self> {
         if self.loading.core.holds_fresh(self.lead().hash, key) {
+            // The caller may yet have to load, with this very key.
+            self.lead().call.release_key();
             self.end(None);
             return None;
         }
@@ -104,10 +115,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Leader<'_, K, V, S> {
 
 impl<K, V, S> Load for RefCell<Option<Leader<'_, K, V, S>>> {
     fn is_overtaken(&self) -> bool {
-        self.borrow().as_ref().is_none_or(|leader| {
-            let Lead { hash, version, .. } = *leader.lead();
-            leader.loading.is_overtaken(hash, version)
-        })
+        self.borrow().as_ref().is_none_or(Leader::is_overtaken)
     }
 
     fn finish(&self) {

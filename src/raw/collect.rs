@@ -157,11 +157,11 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         let Record {
             participant,
             retries,
-            waited_at,
+            waited_for,
             ..
         } = self.record;
         if !participant.duties.is_only(Duty::Retry)
-            || waited_at.get() != self.store.threads().grace.ended()
+            || waited_for.get() <= self.store.threads().grace.ended()
         {
             return false;
         }
@@ -213,11 +213,14 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
             // The reader may have left before it was asked.
             has_ended = self.await_period(PATIENCE);
         }
-        let ended = threads.grace.ended();
-        if has_ended || record.waited_at.get() != ended {
-            record.retries.set(0);
+        let next = threads.grace.ended() + 1;
+        if !has_ended && record.waited_for.get() != next {
+            // This thread may be the one that the others gave up on. It says so once a period.
+            self.pinned(|pin| {
+                (threads.registry(pin).records.iter()).for_each(|it| it.retries.set(0))
+            });
+            record.waited_for.set(next);
         }
-        record.waited_at.set(ended);
         // This thread may be the next one in the way, and nobody would ask it again.
         if !has_ended && needs_drop::<(K, V)>() && self.store.index.pool.sealed_len() > 0 {
             record.participant.duties.raise(Duty::Retry);

@@ -4,6 +4,7 @@ mod batches;
 mod failures;
 mod harness;
 mod overtaking;
+mod races;
 mod refresh;
 mod spawned;
 mod types;

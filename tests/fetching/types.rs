@@ -16,7 +16,7 @@ type Boxed = Box<dyn Error + Send + Sync>;
 async fn every_call_can_be_awaited_in_a_task() -> Result<(), Boxed> {
     let cache = Arc::new(Cache::<String, &'static str>::new(100));
     let task = tokio::spawn(async move {
-        let names = vec!["d".to_owned(), "e".to_owned()];
+        let names = ["d".to_owned(), "e".to_owned()];
         let source = Arc::new("4");
         let select = |missing: Vec<String>| async move {
             Ok::<_, &'static str>(missing.into_iter().map(move |key| (key, *source)))

@@ -173,3 +173,33 @@ fn a_compute_that_lost_an_add_and_then_a_removal_ends_well_in_a_full_table() {
         assert!(table.len() <= 6);
     });
 }
+
+#[test]
+fn a_writer_that_gave_up_on_one_reader_finishes_after_it_has_held_up_that_reader() {
+    must_end(|| {
+        let (map, token, step) = (Map::new(), Arc::new(()), Barrier::new(2));
+        map.extend((0..=1_000).map(|k| (k, Arc::clone(&token))));
+        map.reclaim();
+        let wait = |steps| (0..steps).for_each(|_| _ = step.wait());
+        let undropped = thread::scope(|scope| {
+            scope.spawn(|| {
+                map.get(&0);
+                let held = map.get(&0);
+                wait(2);
+                drop(held);
+                wait(2);
+            });
+            wait(1);
+            (0..300).for_each(|_| _ = map.get(&0));
+            (1..=1_000).for_each(|k| _ = map.remove(&k));
+            (0..10).for_each(|_| _ = map.get(&0));
+            let held = map.get(&0);
+            wait(2);
+            drop(held);
+            let undropped = Arc::strong_count(&token) - 2;
+            wait(1);
+            undropped
+        });
+        assert!(undropped <= 20, "{undropped}");
+    });
+}

@@ -84,6 +84,10 @@ impl Tuning {
         self.entries.get()
     }
 
+    pub(super) fn shrink_to(&self, entries: u64) {
+        self.entries.set(entries.min(self.entries()));
+    }
+
     /// Uses up the evidence of a batch of at most `added` new keys. Gives the whole ticks that have
     /// passed, and the length of probation in ticks.
     pub(super) fn update(&self, evidence: &Evidence, added: u8, entries: u32) -> (u16, u16) {

@@ -143,12 +143,8 @@ impl Index {
             (segment.status).change(Status::Open(0), Status::Installing(this));
         }
         // SAFETY: as the caller promises.
-        let old = || {
-            change
-                .sources
-                .iter()
-                .map(|it| (unsafe { &*it.segment }, it.version))
-        };
+        let source = |it: &Source| (unsafe { &*it.segment }, it.version);
+        let old = || change.sources.iter().map(source);
         let named = old().take_while(|(segment, version)| {
             (segment.status).change(Status::Frozen(*version), Status::Replaced(this))
         });

@@ -90,7 +90,7 @@ impl Index {
         fit: Fit,
         hash: HashNode<'_>,
     ) -> Result<(), AllocError> {
-        let (_thaw, _nested) = (Thaw(segment, pin), pin.participant.rebuilds.raise(1));
+        let (thaw, _nested) = (Thaw(segment, pin), pin.participant.rebuilds.raise(1));
         let thaws = pin.participant.thaws.get();
         let mut version = self.freeze(pin, segment);
         if pin.participant.rebuilds.get() > DEEPEST_NESTING {
@@ -107,6 +107,8 @@ impl Index {
                 Standing::Open(_) => return Err(AllocError),
             };
         }
+        // If it is frozen now, that is another thread's doing, and two could undo each other for ever.
+        std::mem::forget(thaw);
         Ok(())
     }
 

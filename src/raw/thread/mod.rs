@@ -52,8 +52,8 @@ pub(super) struct Record<L> {
     pub(super) collecting: Tally,
     /// What `nodes.retired` had counted when the thread last recycled nodes.
     pub(super) recycled_at: Tally,
-    /// The period that had ended when it last waited for one, and its retries since.
-    pub(super) waited_at: Tally,
+    /// The period that it last waited for in vain, and its retries since. Any thread resets those.
+    pub(super) waited_for: Tally,
     pub(super) retries: Tally,
     has_left: AtomicBool,
     threads: Weak<Threads<L>>,
@@ -195,7 +195,7 @@ impl<L: Local> Threads<L> {
             postponed: Cell::default(),
             collecting: Tally::default(),
             recycled_at: Tally::default(),
-            waited_at: Tally::default(),
+            waited_for: Tally::default(),
             retries: Tally::default(),
             has_left: AtomicBool::new(false),
             threads: Arc::downgrade(self),

@@ -173,9 +173,8 @@ impl Directory {
     fn links(&self, chain: usize) -> impl Iterator<Item = *const Link> {
         let valid = |link: *const Link| (!link.is_null()).then_some(link);
         // SAFETY: every link in a chain is valid, and no caller removes one while it iterates.
-        std::iter::successors(valid(self.head(chain)), move |&link| {
-            valid(unsafe { (*link).next.get() })
-        })
+        let next = move |&link: &*const Link| valid(unsafe { (*link).next.get() });
+        std::iter::successors(valid(self.head(chain)), next)
     }
 
     pub(super) fn remove(&self, link: *const Link) {
