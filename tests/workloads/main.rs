@@ -1,6 +1,6 @@
 //! The adaptive policy on workloads that are known, or found by search, to be hard for it.
 //!
-//! Workloads and hashes are seeded, so the figures are the same every time.
+//! Workloads are seeded. Each cache also has a seed of its own, which moves the figures a little.
 
 mod known;
 mod search;

@@ -183,7 +183,11 @@ impl Workload {
         };
         if writes {
             let traits = quality::FixedState::with_seed(7).hash_one(key);
-            let weight = if traits % 10 == 0 { self.heaviest } else { 1 };
+            let weight = if traits.is_multiple_of(10) {
+                self.heaviest
+            } else {
+                1
+            };
             let ttl = self.ttl.filter(|_| traits >> 63 == 0);
             let ttl = ttl.map(|ttl| Duration::from_secs_f64(ttl * self.capacity as f64));
             cache.insert_with_ttl(key, weight, ttl.map_or(Ttl::Never, Ttl::After));
