@@ -91,9 +91,10 @@ pub(crate) fn race_after<T: Send + 'static>(
         let result = Arc::new(Mutex::new(None));
         let shared = Arc::clone(&result);
         let worker = Worker::start(move |gate| {
-            subject.take_part(|| {
+            let number = (first + offset) % threads;
+            subject.take_part(number, || {
                 gate.stop();
-                let result = role(&subject, (first + offset) % threads);
+                let result = role(&subject, number);
                 *shared.lock().unwrap() = Some(result);
                 gate.stop();
             });
@@ -102,7 +103,7 @@ pub(crate) fn race_after<T: Send + 'static>(
     };
     let (workers, others): (Vec<_>, Vec<_>) = (1..threads).map(start).unzip();
 
-    let own = subject.take_part(|| {
+    let own = subject.take_part(first, || {
         prepare();
         subject.note_changes(|| {
             workers.iter().for_each(Worker::resume);
@@ -133,6 +134,16 @@ fn window<T>(race: impl FnOnce() -> T) -> T {
     let result = ledger::racing(race);
     loom::stop_exploring();
     set_racing(false);
+    result
+}
+
+/// Runs a part of a race as if it were one step.
+pub(crate) fn at_once<T>(part: impl FnOnce() -> T) -> T {
+    // Loom needs a step here, to let another thread in just before.
+    loom::sync::Condvar::new().notify_one();
+    loom::stop_exploring();
+    let result = part();
+    loom::explore();
     result
 }
 

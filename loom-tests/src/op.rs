@@ -47,6 +47,9 @@ pub enum Op {
     EvictIfFull,
     SetCapacity(usize),
     SetMaxWeight(u32),
+    /// The operation, without a preemption. It is for a long one whose inner steps other models
+    /// explore, and must be in the race.
+    AtOnce(&'static Op),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

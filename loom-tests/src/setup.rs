@@ -20,6 +20,8 @@ pub(crate) enum Start {
     Cold,
     Warm,
     Pinned,
+    /// The thread with this number is pinned, and the others are warm.
+    OnePinned(usize),
 }
 
 /// What to build.
@@ -92,6 +94,12 @@ impl Setup {
     /// most of the steps, and no pin's fence can stand in for an ordering that is too weak.
     pub fn pinned(mut self) -> Self {
         self.start = Start::Pinned;
+        self
+    }
+
+    /// The same for one thread, so that the others collect and no grace period ends.
+    pub fn thread_pinned(mut self, thread: usize) -> Self {
+        self.start = Start::OnePinned(thread);
         self
     }
 }

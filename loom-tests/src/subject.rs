@@ -8,6 +8,7 @@ use tierhash::models::{Outline, Outlined, leave_all};
 use tierhash::{Cache, Cause, Change, Full, FullReason, MAX_CAPACITY, ManualClock, Map};
 use tierhash::{Ref, Table, Ttl};
 
+use crate::explore::at_once;
 use crate::ledger::{self, Key, Sight, Value};
 use crate::op::{Entry, Exit, Life, Op, Reply, append, last_digit};
 use crate::setup::{Callbacks, Hashing, Setup, Start};
@@ -108,7 +109,7 @@ impl Subject {
     }
 
     /// Runs this thread's `part` in a race, from the start that the setup asks for.
-    pub(crate) fn take_part<T>(&self, part: impl FnOnce() -> T) -> T {
+    pub(crate) fn take_part<T>(&self, thread: usize, part: impl FnOnce() -> T) -> T {
         if self.setup.start == Start::Cold {
             return part();
         }
@@ -116,6 +117,7 @@ impl Subject {
         self.pinned(|| ());
         match self.setup.start {
             Start::Pinned => self.pinned(part),
+            Start::OnePinned(pinned) if pinned == thread => self.pinned(part),
             _ => part(),
         }
     }
@@ -228,6 +230,7 @@ impl Subject {
                 call!(self.reclaim());
                 Reply::Done
             }
+            Op::AtOnce(&op) => at_once(|| self.apply(op)),
             Op::Leave => {
                 leave_all();
                 Reply::Done

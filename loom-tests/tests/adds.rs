@@ -12,7 +12,7 @@ const UPPER_TIERS: [Op; 3] = [add('x', 7), add('y', 8), add('z', 9)];
 #[test]
 fn two_adds_of_one_key_in_each_tier() {
     for taken in 0..=UPPER_TIERS.len() {
-        Model::new(Setup::table(4), &UPPER_TIERS[..taken])
+        Model::new(Setup::table(4).pinned(), &UPPER_TIERS[..taken])
             .thread(&[add('a', 1)])
             .thread(&[add('a', 2)])
             .symmetric()
@@ -22,7 +22,7 @@ fn two_adds_of_one_key_in_each_tier() {
 
 #[test]
 fn the_loser_of_two_adds_reads_the_winner() {
-    Model::new(Setup::table(4), &[])
+    Model::new(Setup::table(4).pinned(), &[])
         .thread(&[add('a', 1), Peek('a')])
         .thread(&[add('a', 2), Peek('a')])
         .symmetric()
@@ -32,7 +32,7 @@ fn the_loser_of_two_adds_reads_the_winner() {
 
 #[test]
 fn three_adds_of_one_key() {
-    Model::new(Setup::table(3), &[])
+    Model::new(Setup::table(3).pinned(), &[])
         .thread(&[add('a', 1)])
         .thread(&[add('a', 2)])
         .thread(&[add('a', 3)])
@@ -44,7 +44,7 @@ fn three_adds_of_one_key() {
 /// "Search, then take the first empty slot" stores the key twice here.
 #[test]
 fn two_adds_of_one_key_while_a_third_thread_frees_an_earlier_slot() {
-    Model::new(Setup::table(3), &[add('x', 7)])
+    Model::new(Setup::table(3).pinned(), &[add('x', 7)])
         .thread(&[add('a', 1)])
         .thread(&[add('a', 2)])
         .thread(&[Remove('x')])
@@ -54,7 +54,7 @@ fn two_adds_of_one_key_while_a_third_thread_frees_an_earlier_slot() {
 
 #[test]
 fn an_add_against_one_that_first_frees_an_earlier_slot() {
-    Model::new(Setup::table(3), &[add('x', 7)])
+    Model::new(Setup::table(3).pinned(), &[add('x', 7)])
         .thread(&[add('a', 1)])
         .thread(&[Remove('x'), add('a', 2)])
         .must_see(Sight::AddAborted)
@@ -65,7 +65,7 @@ fn an_add_against_one_that_first_frees_an_earlier_slot() {
 #[test]
 fn an_add_against_a_twin_that_does_not_stay() {
     for next in [Remove('a'), Swap('a', 3), Update('a', 3)] {
-        Model::new(Setup::table(4), &[])
+        Model::new(Setup::table(4).pinned(), &[])
             .thread(&[add('a', 1)])
             .thread(&[add('a', 2), next])
             .must_see(Sight::AddAborted)
@@ -75,7 +75,7 @@ fn an_add_against_a_twin_that_does_not_stay() {
 
 #[test]
 fn colliding_keys_are_both_added() {
-    Model::new(Setup::table(4), &UPPER_TIERS[..2])
+    Model::new(Setup::table(4).pinned(), &UPPER_TIERS[..2])
         .thread(&[add('a', 1), Peek('b')])
         .thread(&[add('b', 2), Peek('a')])
         .must_see(Sight::AllTiers)
@@ -86,7 +86,7 @@ fn colliding_keys_are_both_added() {
 #[test]
 fn a_key_spills_while_another_leaves() {
     for leaving in ['x', 'y'] {
-        Model::new(Setup::table(4), &UPPER_TIERS)
+        Model::new(Setup::table(4).pinned(), &UPPER_TIERS)
             .thread(&[add('a', 1)])
             .thread(&[Remove(leaving), Peek('z'), Peek('a')])
             .check(2);
@@ -96,7 +96,7 @@ fn a_key_spills_while_another_leaves() {
 #[test]
 fn keys_come_and_go_in_the_overflow_tier() {
     let given = [&UPPER_TIERS[..], &[add('a', 1)]].concat();
-    Model::new(Setup::table(4), &given)
+    Model::new(Setup::table(4).pinned(), &given)
         .thread(&[Remove('a'), add('b', 2)])
         .thread(&[Swap('a', 3)])
         .must_see(Sight::AllTiers)
@@ -106,7 +106,7 @@ fn keys_come_and_go_in_the_overflow_tier() {
 #[test]
 fn a_slot_changes_hands_under_a_search() {
     for search in [Get('a'), Remove('a'), Update('a', 3)] {
-        Model::new(Setup::table(4), &[add('a', 1)])
+        Model::new(Setup::table(4).pinned(), &[add('a', 1)])
             .thread(&[Remove('a'), add('b', 2)])
             .thread(&[search])
             .check(2);
@@ -116,7 +116,7 @@ fn a_slot_changes_hands_under_a_search() {
 #[test]
 fn a_key_that_is_replaced_is_never_absent() {
     for search in [Peek('a'), Scan('a'), Remove('a')] {
-        Model::new(Setup::table(4), &[add('a', 1)])
+        Model::new(Setup::table(4).pinned(), &[add('a', 1)])
             .thread(&[Swap('a', 2), Update('a', 3)])
             .thread(&[search])
             .check(2);

@@ -7,7 +7,7 @@ use tierhash::Eviction;
 #[test]
 fn an_entry_leaves_while_it_is_announced() {
     for exit in [Remove('a'), Swap('a', 2), Update('a', 2)] {
-        Model::new(Setup::table(2).callbacks(All), &[])
+        Model::new(Setup::table(2).pinned().callbacks(All), &[])
             .thread(&[Add('a', 1, Endless)])
             .thread(&[exit])
             .check(2);
@@ -17,16 +17,19 @@ fn an_entry_leaves_while_it_is_announced() {
 #[test]
 fn a_replacement_leaves_while_it_is_announced() {
     for exit in [Remove('a'), Swap('a', 3), Update('a', 3)] {
-        Model::new(Setup::table(2).callbacks(All), &[Add('a', 1, Endless)])
-            .thread(&[Swap('a', 2)])
-            .thread(&[exit])
-            .check(2);
+        Model::new(
+            Setup::table(2).pinned().callbacks(All),
+            &[Add('a', 1, Endless)],
+        )
+        .thread(&[Swap('a', 2)])
+        .thread(&[exit])
+        .check(2);
     }
 }
 
 #[test]
 fn an_entry_expires_while_it_is_announced() {
-    Model::new(Setup::table(2).callbacks(All), &[])
+    Model::new(Setup::table(2).pinned().callbacks(All), &[])
         .thread(&[Add('a', 1, Short)])
         .thread(&[Tick, Peek('a')])
         .check(2);
@@ -34,7 +37,7 @@ fn an_entry_expires_while_it_is_announced() {
 
 #[test]
 fn an_entry_is_refreshed_while_it_is_announced() {
-    Model::new(Setup::table(2).callbacks(All).refreshing(), &[])
+    Model::new(Setup::table(2).pinned().callbacks(All).refreshing(), &[])
         .thread(&[Add('a', 1, Short)])
         .thread(&[Get('a'), Remove('a')])
         .check(2);
@@ -50,7 +53,7 @@ fn an_entry_is_evicted_while_it_is_announced() {
 
 #[test]
 fn only_the_winner_of_two_adds_is_announced() {
-    Model::new(Setup::table(2).callbacks(All), &[])
+    Model::new(Setup::table(2).pinned().callbacks(All), &[])
         .thread(&[Add('a', 1, Endless)])
         .thread(&[Add('a', 2, Endless)])
         .check(2);

@@ -4,7 +4,7 @@ use loom_tests::{Life::*, Model, Op::*, Setup};
 
 #[test]
 fn the_last_permit_goes_to_one_of_two_keys() {
-    Model::new(Setup::table(2), &[Add('x', 7, Endless)])
+    Model::new(Setup::table(2).pinned(), &[Add('x', 7, Endless)])
         .thread(&[Add('a', 1, Endless)])
         .thread(&[Add('b', 2, Endless)])
         .check(3);
@@ -12,7 +12,7 @@ fn the_last_permit_goes_to_one_of_two_keys() {
 
 #[test]
 fn the_last_permit_goes_to_one_of_two_adds_of_a_key() {
-    Model::new(Setup::table(1), &[])
+    Model::new(Setup::table(1).pinned(), &[])
         .thread(&[Add('a', 1, Endless)])
         .thread(&[Swap('a', 2)])
         .check(3);
@@ -20,17 +20,20 @@ fn the_last_permit_goes_to_one_of_two_adds_of_a_key() {
 
 #[test]
 fn a_permit_that_was_given_back_goes_to_one_of_two_keys() {
-    Model::new(Setup::table(1), &[Add('x', 7, Endless), Remove('x')])
-        .thread(&[Add('a', 1, Endless)])
-        .thread(&[Add('b', 2, Endless)])
-        .check(3);
+    Model::new(
+        Setup::table(1).pinned(),
+        &[Add('x', 7, Endless), Remove('x')],
+    )
+    .thread(&[Add('a', 1, Endless)])
+    .thread(&[Add('b', 2, Endless)])
+    .check(3);
 }
 
 /// An add that follows a miss is never refused, wherever the remover stalls.
 #[test]
 fn a_permit_is_free_the_instant_its_key_is_absent() {
     for miss in [Peek('x'), Remove('x')] {
-        Model::new(Setup::table(1), &[Add('x', 7, Endless)])
+        Model::new(Setup::table(1).pinned(), &[Add('x', 7, Endless)])
             .thread(&[Remove('x')])
             .thread(&[miss, Add('a', 1, Endless)])
             .check(2);
@@ -39,7 +42,7 @@ fn a_permit_is_free_the_instant_its_key_is_absent() {
 
 #[test]
 fn a_permit_is_counted_once_while_its_remover_credits_it() {
-    Model::new(Setup::table(1), &[Add('x', 7, Endless)])
+    Model::new(Setup::table(1).pinned(), &[Add('x', 7, Endless)])
         .thread(&[Remove('x')])
         .thread(&[Add('a', 1, Endless), Add('b', 2, Endless)])
         .check(2);
@@ -47,7 +50,7 @@ fn a_permit_is_counted_once_while_its_remover_credits_it() {
 
 #[test]
 fn a_remover_and_a_rival_want_the_same_permit() {
-    Model::new(Setup::table(1), &[Add('x', 7, Endless)])
+    Model::new(Setup::table(1).pinned(), &[Add('x', 7, Endless)])
         .thread(&[Remove('x'), Add('a', 1, Endless)])
         .thread(&[Add('b', 2, Endless)])
         .check(2);
@@ -64,7 +67,7 @@ fn an_old_removal_is_not_credited_again() {
 
 #[test]
 fn an_expired_entry_makes_room_for_one_of_two_keys() {
-    Model::new(Setup::table(1), &[Add('x', 7, Short), Tick])
+    Model::new(Setup::table(1).pinned(), &[Add('x', 7, Short), Tick])
         .thread(&[Add('a', 1, Endless)])
         .thread(&[Add('b', 2, Endless)])
         .check(2);
@@ -73,7 +76,7 @@ fn an_expired_entry_makes_room_for_one_of_two_keys() {
 #[test]
 fn an_add_is_not_refused_while_another_thread_expires_its_room() {
     for sweep in [Purge, Peek('x')] {
-        Model::new(Setup::table(1), &[Add('x', 7, Short), Tick])
+        Model::new(Setup::table(1).pinned(), &[Add('x', 7, Short), Tick])
             .thread(&[Add('a', 1, Endless)])
             .thread(&[sweep])
             .check(2);
@@ -82,7 +85,7 @@ fn an_add_is_not_refused_while_another_thread_expires_its_room() {
 
 #[test]
 fn a_replacement_needs_no_permit() {
-    Model::new(Setup::table(1), &[Add('a', 1, Endless)])
+    Model::new(Setup::table(1).pinned(), &[Add('a', 1, Endless)])
         .thread(&[Swap('a', 2)])
         .thread(&[Add('b', 3, Endless), Remove('a')])
         .check(2);

@@ -40,6 +40,8 @@ under_each_policy!(
     a_replacement_changes_its_weight,
     a_value_that_is_too_heavy_still_removes_the_old,
     an_add_wants_the_weight_that_a_removal_frees,
+    the_max_weight_falls_during_an_add,
+    the_max_weight_rises_during_an_add,
     the_capacity_falls_during_an_add,
     the_capacity_rises_during_an_add,
     two_threads_set_the_capacity,
@@ -47,7 +49,7 @@ under_each_policy!(
 );
 
 fn cache(capacity: usize, eviction: Eviction) -> Setup {
-    Setup::cache(capacity, eviction).distinct_hashes()
+    Setup::cache(capacity, eviction).distinct_hashes().pinned()
 }
 
 /// A cache without exit callbacks makes room by a shorter path.
@@ -61,7 +63,7 @@ fn two_adds_want_one_victim(eviction: Eviction) {
 }
 
 fn two_adds_want_two_victims(eviction: Eviction) {
-    Model::new(Setup::cache(2, eviction), &[X, Y])
+    Model::new(Setup::cache(2, eviction).pinned(), &[X, Y])
         .thread(&[add('a', 1)])
         .thread(&[add('b', 2)])
         .symmetric()
@@ -115,7 +117,7 @@ fn two_threads_evict_if_full(eviction: Eviction) {
 }
 
 fn a_victim_outlasts_its_reader(eviction: Eviction) {
-    Model::new(cache(1, eviction), &[X])
+    Model::new(Setup::cache(1, eviction), &[X])
         .thread(&[add('a', 1), Reclaim])
         .thread(&[Get('x')])
         .must_see(Sight::KeyReclaimed)
@@ -124,7 +126,7 @@ fn a_victim_outlasts_its_reader(eviction: Eviction) {
 
 /// The victim is retired before the new entry is published, and reported only after.
 fn a_victim_outlasts_its_postponed_callback(eviction: Eviction) {
-    Model::new(cache(1, eviction), &[X])
+    Model::new(Setup::cache(1, eviction), &[X])
         .thread(&[add('a', 1)])
         .thread(&[Reclaim])
         .must_see(Sight::KeyReclaimed)
@@ -159,6 +161,23 @@ fn an_add_wants_the_weight_that_a_removal_frees(eviction: Eviction) {
         .thread(&[Remove('a')])
         .thread(&[Peek('a'), add('b', 3)])
         .check(1);
+}
+
+/// The new bound has room for the add alone, or not even for that.
+fn the_max_weight_falls_during_an_add(eviction: Eviction) {
+    for bound in [1, 2] {
+        Model::new(cache(3, eviction).max_weight(4), &[X])
+            .thread(&[SetMaxWeight(bound)])
+            .thread(&[add('a', 2)])
+            .check(1);
+    }
+}
+
+fn the_max_weight_rises_during_an_add(eviction: Eviction) {
+    Model::new(cache(3, eviction).max_weight(4), &[X, SetMaxWeight(2)])
+        .thread(&[SetMaxWeight(4)])
+        .thread(&[add('a', 2)])
+        .check(2);
 }
 
 fn the_capacity_falls_during_an_add(eviction: Eviction) {

@@ -3,12 +3,13 @@
 use loom_tests::{Life::*, Model, Op, Op::*, Setup};
 
 /// Each with values that tell it from the same operation on another thread.
-fn writes(digit: u32) -> [Op; 5] {
+fn writes(digit: u32) -> [Op; 6] {
     [
         Add('a', digit, Endless),
         Swap('a', digit),
         Upsert('a', digit),
         Update('a', digit),
+        Compute('a', digit),
         Remove('a'),
     ]
 }
@@ -20,7 +21,7 @@ fn writes_and_get(digit: u32) -> Vec<Op> {
 fn check_pairs(preemptions: usize, given: &[Op], operations: impl Fn(u32) -> Vec<Op>) {
     for (position, &left) in operations(2).iter().enumerate() {
         for &right in &operations(3)[position..] {
-            Model::new(Setup::table(4), given)
+            Model::new(Setup::table(4).pinned(), given)
                 .thread(&[left])
                 .thread(&[right])
                 .check(preemptions);
@@ -44,7 +45,7 @@ fn on_a_present_key() {
 fn on_a_key_that_is_refreshed() {
     for refresh in [Get('a'), Add('a', 2, Endless), SetLife('a', Endless)] {
         for op in writes_and_get(3) {
-            Model::new(Setup::table(4).refreshing(), &[Add('a', 1, Short)])
+            Model::new(Setup::table(4).pinned().refreshing(), &[Add('a', 1, Short)])
                 .thread(&[refresh])
                 .thread(&[op])
                 .check(3);
@@ -56,7 +57,7 @@ fn on_a_key_that_is_refreshed() {
 fn on_an_expired_key() {
     for left in [Add('a', 2, Endless), Get('a')] {
         for right in [Swap('a', 3), Update('a', 3), Remove('a'), Get('a')] {
-            Model::new(Setup::table(4), &[Add('a', 1, Short), Tick])
+            Model::new(Setup::table(4).pinned(), &[Add('a', 1, Short), Tick])
                 .thread(&[left])
                 .thread(&[right])
                 .check(2);
@@ -67,7 +68,7 @@ fn on_an_expired_key() {
 #[test]
 fn against_the_expiry_of_the_key() {
     for op in [&writes_and_get(2)[..], &[SetLife('a', Endless)]].concat() {
-        Model::new(Setup::table(4).refreshing(), &[Add('a', 1, Short)])
+        Model::new(Setup::table(4).pinned().refreshing(), &[Add('a', 1, Short)])
             .thread(&[op])
             .thread(&[Tick, Peek('a')])
             .check(2);

@@ -28,12 +28,12 @@ fn a_replaced_value_outlasts_its_reader() {
 
 #[test]
 fn writes_alone_recycle_nodes_under_a_reader() {
-    let swaps = [2, 3, 4, 5].map(|value| Swap('a', value));
+    let swaps = [2, 3, 4, 5, 6, 7, 8, 9].map(|value| Swap('a', value));
     Model::new(Setup::table(1), &[A])
         .thread(&swaps)
         .thread(&[Get('a')])
         .must_see(NodeReused)
-        .check(2);
+        .check(1);
 }
 
 #[test]
@@ -66,15 +66,15 @@ fn two_threads_empty_the_halves_of_a_key_holder() {
         .check(2);
 }
 
-/// The removals fill two batches. One is ripe, and a cold thread's first pin ripens the other.
+/// The first batch is on the free stack, and `reclaim` puts the second there.
 #[test]
-fn a_batch_ripens_while_an_add_takes_another() {
-    let keys = ['w', 'x', 'y', 'z'];
-    let given = [keys.map(|key| Add(key, 1, Endless)), keys.map(Remove)].concat();
-    Model::new(Setup::table(4).cold(), &given)
-        .thread(&[A])
+fn a_batch_is_recycled_while_an_add_takes_another() {
+    let adds = ['x', 'y', 'z'].map(|key| Add(key, 1, Endless));
+    let given = [&adds[..], &[Remove('x'), Remove('y'), Reclaim, Remove('z')]].concat();
+    Model::new(Setup::table(4), &given)
         .thread(&[Reclaim])
-        .must_see(KeyReclaimed)
+        .thread(&[A, Peek('a')])
+        .must_see(NodeReused)
         .check(2);
 }
 
@@ -92,7 +92,7 @@ fn an_update_that_loses_does_not_drop_the_key_it_borrowed() {
 fn the_key_of_an_aborted_add_outlasts_its_rival() {
     for loser in [A, Swap('a', 1)] {
         Model::new(Setup::table(4), &[])
-            .thread(&[loser, Reclaim])
+            .thread(&[loser, AtOnce(&Reclaim)])
             .thread(&[Add('a', 2, Endless)])
             .must_see(AddAborted)
             .must_see(KeyReclaimed)

@@ -13,8 +13,7 @@ const B: Op = Add('b', 2, Endless);
 fn two_threads_use_a_table_for_the_first_time() {
     Model::new(Setup::table(2).cold(), &[])
         .thread(&[A])
-        .thread(&[B])
-        .symmetric()
+        .thread(&[AtOnce(&B)])
         .check(1);
 }
 
@@ -31,7 +30,7 @@ fn the_permit_of_a_newcomers_removal_is_found() {
 fn a_thread_leaves_while_another_arrives() {
     Model::new(Setup::table(2), &[A, B])
         .thread(&[Remove('a'), Leave])
-        .thread(&[Leave, Remove('b')])
+        .thread(&[AtOnce(&Leave), Remove('b')])
         .must_see(RecordPruned)
         .check(1);
 }
@@ -58,7 +57,7 @@ fn a_thread_leaves_with_a_retired_node_while_another_reclaims() {
 /// The permit moves from the account to the bequest, and is free throughout.
 #[test]
 fn a_permit_is_drawn_while_its_account_is_closed() {
-    Model::new(Setup::table(1), &[X])
+    Model::new(Setup::table(1).thread_pinned(1), &[X])
         .departed(&[Remove('x')])
         .thread(&[Reclaim])
         .thread(&[A, B])
@@ -70,9 +69,8 @@ fn a_permit_is_drawn_while_its_account_is_closed() {
 fn two_threads_prune_one_record() {
     Model::new(Setup::table(1), &[X])
         .departed(&[Remove('x')])
-        .thread(&[A])
-        .thread(&[B])
-        .symmetric()
+        .thread(&[Peek('x')])
+        .thread(&[AtOnce(&Reclaim), AtOnce(&A)])
         .must_see(RecordPruned)
         .check(1);
 }

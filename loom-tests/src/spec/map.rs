@@ -139,6 +139,7 @@ impl Map {
                 self.bounds.weight = bound;
                 Reply::Done
             }
+            Op::AtOnce(&op) => self.apply(op),
             Op::EvictIfFull => Reply::Absent,
             Op::Purge | Op::Reclaim | Op::Leave | Op::Reserve(_) | Op::Shrink => Reply::Done,
         }
