@@ -18,10 +18,15 @@ fn writes_and_get(digit: u32) -> Vec<Op> {
     [&writes(digit)[..], &[Get('a')]].concat()
 }
 
-fn check_pairs(preemptions: usize, given: &[Op], operations: impl Fn(u32) -> Vec<Op>) {
+fn check_pairs(
+    setup: Setup,
+    preemptions: usize,
+    given: &[Op],
+    operations: impl Fn(u32) -> Vec<Op>,
+) {
     for (position, &left) in operations(2).iter().enumerate() {
         for &right in &operations(3)[position..] {
-            Model::new(Setup::table(4).pinned(), given)
+            Model::new(setup.pinned(), given)
                 .thread(&[left])
                 .thread(&[right])
                 .check(preemptions);
@@ -31,13 +36,22 @@ fn check_pairs(preemptions: usize, given: &[Op], operations: impl Fn(u32) -> Vec
 
 #[test]
 fn on_an_absent_key() {
-    check_pairs(2, &[], writes_and_get);
+    check_pairs(Setup::table(4), 2, &[], writes_and_get);
 }
 
 #[test]
 fn on_a_present_key() {
     let operations = |digit| [&writes_and_get(digit)[..], &[RemoveIf('a', 1)]].concat();
-    check_pairs(3, &[Add('a', 1, Endless)], operations);
+    check_pairs(Setup::table(4), 3, &[Add('a', 1, Endless)], operations);
+}
+
+/// A map has no permits. It counts an add after the key appears, perhaps after its removal too.
+#[test]
+fn in_a_map() {
+    let operations = |digit| vec![Add('a', digit, Endless), Compute('a', digit), Remove('a')];
+    for given in [&[][..], &[Add('a', 1, Endless)]] {
+        check_pairs(Setup::map(), 2, given, operations);
+    }
 }
 
 /// A get and an add that hits now move the deadline, and so write the state that the rest change.

@@ -189,11 +189,15 @@ fn against_a_walk() {
 
 #[test]
 fn against_another_rebuild() {
-    for (kind, preemptions) in KINDS {
+    let given = [Add('x', 7, Short)];
+    rebuild(table(), &given)
+        .thread(&[Shrink])
+        .symmetric()
+        .must_see(CopiedByTwo)
+        .check(2);
+    for kind in [split, merge] {
         for rival in [Shrink, Reserve(2)] {
-            kind(table(), &[Add('x', 7, Short)])
-                .thread(&[rival])
-                .check(preemptions);
+            kind(table(), &given).thread(&[rival]).check(1);
         }
     }
 }

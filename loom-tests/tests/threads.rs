@@ -30,7 +30,7 @@ fn the_permit_of_a_newcomers_removal_is_found() {
 fn a_thread_leaves_while_another_arrives() {
     Model::new(Setup::table(2), &[A, B])
         .thread(&[Remove('a'), Leave])
-        .thread(&[AtOnce(&Leave), Remove('b')])
+        .thread(&[AtOnce(&Leave), AtOnce(&Remove('b'))])
         .must_see(RecordPruned)
         .check(1);
 }
@@ -62,7 +62,7 @@ fn a_permit_is_drawn_while_its_account_is_closed() {
         .thread(&[Reclaim])
         .thread(&[A, B])
         .must_see(RecordPruned)
-        .check(1);
+        .check(3);
 }
 
 #[test]
