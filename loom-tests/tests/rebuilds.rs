@@ -42,7 +42,7 @@ fn merge(setup: Setup, given: &[Op]) -> Model {
 type Kind = fn(Setup, &[Op]) -> Model;
 
 /// Each kind, with as many preemptions as there is time for.
-const KINDS: [(Kind, usize); 3] = [(rebuild, 2), (split, 1), (merge, 1)];
+const KINDS: [(Kind, usize); 3] = [(rebuild, 2), (split, 2), (merge, 2)];
 
 fn check_each_kind(setup: Setup, given: &[Op], ops: &[Op], sights: &[Sight]) {
     for (kind, preemptions) in KINDS {
@@ -65,6 +65,29 @@ fn against_two_adds_of_one_key() {
         .thread(&[add('a', 2)])
         .must_see(AddAborted)
         .check(1);
+}
+
+/// An add that is pending may be committed at any time, so the copy must have it.
+#[test]
+fn against_a_pending_add() {
+    Model::new(table(), &[])
+        .thread(&[A])
+        .thread(&[add('a', 2)])
+        .thread(&[AtOnce(&Shrink)])
+        .symmetric()
+        .must_see(Rebuilt)
+        .check(2);
+}
+
+/// A merge takes two exchanges. In between, one half is rebuilt alone and the other is written to.
+#[test]
+fn a_merge_against_an_add_to_each_half() {
+    for adds in [[A, add('b', 2)], [add('b', 2), A]] {
+        merge(table(), &[])
+            .thread(&adds)
+            .must_see(KeysApart)
+            .check(1);
+    }
 }
 
 #[test]
