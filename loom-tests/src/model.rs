@@ -105,7 +105,11 @@ impl Model {
             first,
             depart,
             move |subject, role| {
-                Vec::from_iter(model.threads[role].iter().map(|&op| subject.apply(op)))
+                Vec::from_iter(
+                    model.threads[role]
+                        .iter()
+                        .map(|&op| subject.apply_in_race(op)),
+                )
             },
         );
         let outcome = Outcome {

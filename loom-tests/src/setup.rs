@@ -35,6 +35,7 @@ pub struct Setup {
     pub(crate) callbacks: Callbacks,
     pub(crate) refreshes: bool,
     pub(crate) start: Start,
+    pub(crate) collects_at_once: bool,
 }
 
 impl Setup {
@@ -49,6 +50,7 @@ impl Setup {
             callbacks: Callbacks::Exits,
             refreshes: false,
             start: Start::Warm,
+            collects_at_once: false,
         }
     }
 
@@ -100,6 +102,13 @@ impl Setup {
     /// The same for one thread, so that the others collect and no grace period ends.
     pub fn thread_pinned(mut self, thread: usize) -> Self {
         self.start = Start::OnePinned(thread);
+        self
+    }
+
+    /// Makes one step of whatever a thread collects as an operation's guard ends. A `Reclaim` hands
+    /// its work on to the reader in its way, and two collectors have too many schedules.
+    pub fn collecting_at_once(mut self) -> Self {
+        self.collects_at_once = true;
         self
     }
 }

@@ -123,11 +123,26 @@ impl Subject {
     }
 
     fn pinned<T>(&self, job: impl FnOnce() -> T) -> T {
+        let _guard = self.guard();
+        job()
+    }
+
+    fn guard(&self) -> impl Sized {
         match &self.container {
-            Container::Map(map) => (map.pin(), job()).1,
-            Container::Table(table) => (table.pin(), job()).1,
-            Container::Cache(cache) => (cache.pin(), job()).1,
+            Container::Map(map) => (Some(map.pin()), None, None),
+            Container::Table(table) => (None, Some(table.pin()), None),
+            Container::Cache(cache) => (None, None, Some(cache.pin())),
         }
+    }
+
+    pub(crate) fn apply_in_race(&self, op: Op) -> Reply {
+        let must_be_unpinned = matches!(op, Op::Reclaim | Op::Shrink | Op::Leave | Op::AtOnce(_));
+        if !self.setup.collects_at_once || must_be_unpinned {
+            return self.apply(op);
+        }
+        let (guard, reply) = (self.guard(), self.apply(op));
+        at_once(|| drop(guard));
+        reply
     }
 
     /// Notes the sights that show in what `race` does to the structure.

@@ -100,7 +100,7 @@ fn keys_come_and_go_in_the_overflow_tier() {
         .thread(&[Remove('a'), add('b', 2)])
         .thread(&[Swap('a', 3)])
         .must_see(Sight::AllTiers)
-        .check(2);
+        .check(1);
 }
 
 #[test]

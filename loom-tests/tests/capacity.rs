@@ -1,6 +1,6 @@
 //! The capacity is exact: no permit is lost, shared or hidden by a thread that stalls.
 
-use loom_tests::{Life::*, Model, Op::*, Setup};
+use loom_tests::{Life::*, Model, Op::*, Setup, Sight};
 
 #[test]
 fn the_last_permit_goes_to_one_of_two_keys() {
@@ -59,10 +59,15 @@ fn a_remover_and_a_rival_want_the_same_permit() {
 /// The first removal's intent names a node that is recycled, and then ended again.
 #[test]
 fn an_old_removal_is_not_credited_again() {
-    Model::new(Setup::table(1), &[Add('x', 7, Endless), Remove('x')])
-        .thread(&[Reclaim, Add('a', 1, Endless), Remove('a')])
-        .thread(&[Add('b', 2, Endless)])
-        .check(2);
+    let passing = ['x', 'y'].map(|key| [Add(key, 7, Endless), Remove(key)]);
+    Model::new(
+        Setup::table(1).pinned(),
+        &[passing.as_flattened(), &[Reclaim]].concat(),
+    )
+    .thread(&[Add('a', 1, Endless), Remove('a')])
+    .thread(&[Add('b', 2, Endless)])
+    .must_see(Sight::NodeReused)
+    .check(2);
 }
 
 #[test]

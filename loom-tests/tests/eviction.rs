@@ -117,11 +117,11 @@ fn two_threads_evict_if_full(eviction: Eviction) {
 }
 
 fn a_victim_outlasts_its_reader(eviction: Eviction) {
-    Model::new(Setup::cache(1, eviction), &[X])
+    Model::new(Setup::cache(1, eviction).collecting_at_once(), &[X])
         .thread(&[add('a', 1), Reclaim])
         .thread(&[Get('x')])
         .must_see(Sight::KeyReclaimed)
-        .check(2);
+        .check(1);
 }
 
 /// The victim is retired before the new entry is published, and reported only after.

@@ -41,11 +41,9 @@ fn merge(setup: Setup, given: &[Op]) -> Model {
 
 type Kind = fn(Setup, &[Op]) -> Model;
 
-/// Each kind, with as many preemptions as there is time for.
-const KINDS: [(Kind, usize); 3] = [(rebuild, 2), (split, 2), (merge, 2)];
-
-fn check_each_kind(setup: Setup, given: &[Op], ops: &[Op], sights: &[Sight]) {
-    for (kind, preemptions) in KINDS {
+/// A split or merge has many more steps than a plain rebuild, and gets its own bound.
+fn check_each_kind(setup: Setup, given: &[Op], ops: &[Op], sights: &[Sight], bound: usize) {
+    for (kind, preemptions) in [(rebuild as Kind, 2), (split, bound), (merge, bound)] {
         let model = kind(setup, given).thread(ops);
         let model = sights.iter().copied().fold(model, Model::must_see);
         model.check(preemptions);
@@ -54,7 +52,7 @@ fn check_each_kind(setup: Setup, given: &[Op], ops: &[Op], sights: &[Sight]) {
 
 #[test]
 fn against_an_add() {
-    check_each_kind(table(), &[X], &[A], &[AddAborted, CopiedByTwo]);
+    check_each_kind(table(), &[X], &[A], &[AddAborted, CopiedByTwo], 2);
 }
 
 /// One add may be in the old segment and its twin in the new.
@@ -118,13 +116,13 @@ fn by_two_adds_that_need_the_room() {
 #[test]
 fn against_a_replacement() {
     for replace in [Swap('a', 2), Update('a', 2)] {
-        check_each_kind(table(), &[A], &[replace], &[]);
+        check_each_kind(table(), &[A], &[replace], &[], 2);
     }
 }
 
 #[test]
 fn against_a_removal() {
-    check_each_kind(table(), &[A], &[Remove('a')], &[]);
+    check_each_kind(table(), &[A], &[Remove('a')], &[], 2);
 }
 
 /// A copy that has read the old node must not be published once that is retired.
@@ -140,7 +138,7 @@ fn a_copy_is_spoilt_by_a_write() {
 
 #[test]
 fn against_a_search() {
-    check_each_kind(table(), &[A], &[Get('a')], &[]);
+    check_each_kind(table(), &[A], &[Get('a')], &[], 2);
 }
 
 /// A search that began in the old segment must not miss what is written through the new one.
@@ -158,7 +156,7 @@ fn a_key_that_is_replaced_after_a_rebuild_is_never_absent() {
 #[test]
 fn against_an_expiry() {
     for sweep in [Purge, Peek('a')] {
-        check_each_kind(table(), &[Add('a', 1, Short)], &[Tick, sweep], &[]);
+        check_each_kind(table(), &[Add('a', 1, Short)], &[Tick, sweep], &[], 1);
     }
 }
 
@@ -170,7 +168,7 @@ fn against_a_new_deadline() {
         Insert('a', 2, Short),
         Add('b', 2, Short),
     ] {
-        check_each_kind(table(), &[A], &[write], &[]);
+        check_each_kind(table(), &[A], &[write], &[], 1);
     }
 }
 

@@ -46,7 +46,7 @@ fn a_thread_leaves_with_a_permit_that_another_draws() {
 
 #[test]
 fn a_thread_leaves_with_a_retired_node_while_another_reclaims() {
-    Model::new(Setup::table(1), &[X])
+    Model::new(Setup::table(1).collecting_at_once(), &[X])
         .thread(&[Remove('x'), Leave])
         .thread(&[Reclaim])
         .must_see(RecordPruned)
