@@ -78,6 +78,12 @@ impl Nesting {
     pub(crate) fn is_nested(&self) -> bool {
         self.depth.get() > 0
     }
+
+    /// Whether it is inside an exit callback and puts further ones off. `is_holding_back` says
+    /// whether the caller itself is holding them back.
+    pub(crate) fn is_queueing_in_callback(&self, is_holding_back: bool) -> bool {
+        self.depth.get() >= DEEPEST + u64::from(is_holding_back)
+    }
 }
 
 impl<K, V> Default for Hooks<K, V> {

@@ -96,7 +96,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 Ok(permit) => return Ok(permit),
                 Err(proof) => proof,
             };
-            if let Some(now) = self.due(guard) {
+            if let Some(now) = self.due(guard)
+                && writer.is_none_or(|it| self.may_take_expired_room(guard, it))
+            {
                 let take_over = |entry| self.try_take_over(entry, Exit::Expired, None);
                 if let Some(permit) = self.end_one_expired(guard, now, take_over) {
                     return Ok(permit);
@@ -159,13 +161,21 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             } else if none_evictable {
                 return Err(NoRoom::CrowdedOut);
             } else if !none_expired {
-                none_expired = !self.remove_one_expired(guard);
+                none_expired =
+                    !(self.may_take_expired_room(guard, writer) && self.remove_one_expired(guard));
             } else if self.expiry.is_zero(writer.life) {
                 return Err(NoRoom::Expired);
             } else {
                 none_evictable = self.evict_one(guard, Need::Weight, Some(writer)).is_none();
             }
         }
+    }
+
+    /// Not for an entry that a callback adds already expired, if the victim's callback would be put
+    /// off. An `on_expired` that adds such entries would have them displace each other without end.
+    fn may_take_expired_room(&self, guard: &Guard<'_, K, V>, writer: &Writer<'_, K>) -> bool {
+        let (nesting, is_cache) = (&guard.local().nesting, self.bound.evicting().is_some());
+        !(nesting.is_queueing_in_callback(is_cache) && self.expiry.is_zero(writer.life))
     }
 
     /// Without a weigher, each entry weighs 1.
