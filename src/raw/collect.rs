@@ -192,10 +192,10 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         if must_flush {
             self.seal_all();
         }
-        if must_flush || !is_routine {
+        if must_flush || (!is_routine && threads.is_worth_a_period()) {
             self.await_or_hand_on(PATIENCE, duties.is_only(Duty::Retry));
         } else if is_due || own.has_empty_batches() {
-            self.with_epoch(|pin, epoch| pin.grace().advance(pin.grace().stamp(), epoch));
+            self.with_epoch(|pin, epoch| pin.advance(pin.grace().stamp(), epoch));
         } else {
             return;
         }
@@ -280,7 +280,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         let mut idle_steps = 0;
         while ended < wanted && idle_steps < patience + extra {
             // The epoch moves at most one step for each new pin.
-            self.with_epoch(|_, epoch| grace.advance(wanted, epoch));
+            self.with_epoch(|pin, epoch| pin.advance(wanted, epoch));
             let before = std::mem::replace(&mut ended, grace.ended());
             idle_steps = if ended == before { idle_steps + 1 } else { 0 };
         }

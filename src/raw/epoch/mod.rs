@@ -18,13 +18,14 @@ pub(super) use stack::{Link, Owned, Stack};
 pub(crate) use swap::Swap;
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Counter, Tally, UnsafeCell, fence};
+use crate::sync::{AtomicU64, Counter, TINY, Tally, UnsafeCell, fence};
 
 /// Periods under way at once. More would only lengthen the collector's queue behind a reader.
 const OVERLAPPING_PERIODS: u64 = 3;
-/// What crossbeam-epoch allocates, which it does not expose: for a thread, and for a full queue
-/// of deferred functions, of which a collector in use keeps about three.
-pub(super) const BYTES_PER_HANDLE: usize = 2304;
+/// What crossbeam-epoch allocates, which it does not expose: for a collector, for a thread, and
+/// for a bag of deferred functions.
+const BYTES_PER_COLLECTOR: usize = 640;
+const BYTES_PER_HANDLE: usize = 2304;
 const BYTES_PER_BAG: usize = 2072;
 
 /// The number of the grace period that something waits for.
@@ -67,7 +68,7 @@ impl Grace {
 
     /// Begins period `wanted` if it can, and lets the collector take a step. A period takes two,
     /// under separate pins.
-    pub(super) fn advance(&self, wanted: Stamp, epoch: &crossbeam_epoch::Guard) {
+    fn advance(&self, wanted: Stamp, epoch: &crossbeam_epoch::Guard) {
         let begun = self.begun.load(SeqCst);
         if begun < wanted
             && begun < self.ended() + OVERLAPPING_PERIODS
@@ -100,10 +101,17 @@ impl Grace {
         }
     }
 
+    /// Whether a period would free more than the bag that it leaves with the thread.
+    pub(super) fn has_much_garbage(&self) -> bool {
+        TINY || self.garbage_bytes.get() > BYTES_PER_BAG
+    }
+
     pub(super) fn bytes(&self) -> usize {
         // Relaxed: a statistic.
-        let bags = if self.begun.load(Relaxed) > 0 { 3 } else { 1 };
-        self.garbage_bytes.get() + 640 + bags * BYTES_PER_BAG
+        let under_way = self.begun.load(Relaxed).saturating_sub(self.ended());
+        // The queue always has one bag. A period's own holds an earlier one that is still to be freed.
+        let bags = 1 + 2 * under_way as usize;
+        self.garbage_bytes.get() + BYTES_PER_COLLECTOR + bags * BYTES_PER_BAG
     }
 }
 
@@ -118,6 +126,8 @@ pub(super) struct Participant {
     pub(super) rebuilds: Tally,
     /// How often the owner has given one up, and opened its segment again.
     pub(super) thaws: Tally,
+    /// 1 once it has stepped the collector, which leaves its handle a used bag to free next time.
+    bags: Tally,
     /// Valid whenever there is a [`Pin`].
     grace: *const Grace,
 }
@@ -136,8 +146,14 @@ impl Participant {
             number: Tally::default(),
             rebuilds: Tally::default(),
             thaws: Tally::default(),
+            bags: Tally::default(),
             grace,
         }
+    }
+
+    /// What the collector keeps for it.
+    pub(super) fn bytes(&self) -> usize {
+        BYTES_PER_HANDLE + self.bags.get() as usize * BYTES_PER_BAG
     }
 
     /// # Safety
@@ -181,6 +197,12 @@ impl<'g> Pin<'g> {
     pub(super) fn grace(self) -> &'g Grace {
         // SAFETY: as the caller of `new` promised.
         unsafe { &*self.participant.grace }
+    }
+
+    /// A step towards the end of period `wanted`. `epoch` is this pin's.
+    pub(super) fn advance(self, wanted: Stamp, epoch: &crossbeam_epoch::Guard) {
+        self.participant.bags.set(1);
+        self.grace().advance(wanted, epoch);
     }
 
     /// Drops `object`, which holds about `bytes`, once every pin that exists now has ended.

@@ -15,7 +15,7 @@ use crate::raw::memory::{AllocError, try_collect, try_vec};
 use crate::raw::platform::Access;
 use crate::raw::pool::NodeId;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicU16, AtomicU64, Counter, Tally};
+use crate::sync::{AtomicU16, AtomicU64, Counter, TINY, Tally};
 
 /// How many buckets ahead the nodes are fetched.
 const FETCH_AHEAD: u32 = 3;
@@ -124,7 +124,9 @@ impl Index {
     ) -> Result<Segment, AllocError> {
         let geometry =
             |overflow| Geometry::new(homes, self.secondary_share, overflow, mix(old_salt));
-        let mut layout = Layout::new(geometry(OVERFLOW_BUCKETS))?;
+        // The smallest segment is rebuilt before its secondary tier fills, so it needs no more.
+        let is_smallest = homes == 1 && residents.is_empty() && !TINY;
+        let mut layout = Layout::new(geometry(if is_smallest { 1 } else { OVERFLOW_BUCKETS }))?;
         let mut slots = try_vec(residents.len())?;
         for resident in residents {
             let slot = layout.place(resident)?;

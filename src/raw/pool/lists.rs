@@ -13,7 +13,10 @@ use crate::raw::epoch::{Duty, Link, Owned, Pin, Stack, Stamp};
 use crate::raw::memory::{AllocError, try_collect};
 use crate::raw::platform::{Access, prefetch};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
-use crate::sync::{AtomicPtr, Counter, Tally};
+use crate::sync::{AtomicPtr, Counter, TINY, Tally};
+
+/// The unused nodes that a thread takes the first time. It doubles from there.
+const FIRST_RUN: u64 = if TINY { BATCH as u64 } else { 1 };
 
 #[derive(Default)]
 pub(super) struct SharedLists {
@@ -47,6 +50,8 @@ pub(in crate::raw) struct NodeLists {
     used_up: Tally,
     /// A used-up free list, which saves the next seal an allocation.
     spare: Stack<Batch>,
+    /// How many unused nodes it has taken from the slabs.
+    fresh: Tally,
 }
 
 impl NodeLists {
@@ -126,10 +131,13 @@ impl Pool {
             return Ok(());
         }
         let slabs = self.slabs.load(pin);
-        let Some(run) = slabs.and_then(|slabs| slabs.take(BATCH as u32)) else {
+        // Few at first, or a burst of threads that each write once would leave a batch each.
+        let most = own.fresh.get().clamp(FIRST_RUN, BATCH as u64) as u32;
+        let Some(run) = slabs.and_then(|slabs| slabs.take(most)) else {
             let (entries, room) = growth();
             return self.grow(pin, slabs, (entries / SLAB_SHARE).min(room));
         };
+        own.fresh.add(run.len() as u64);
         // Reversed, so that they are used in address order.
         // SAFETY: as in `allocate`.
         match unsafe { own.free.load(Relaxed).as_ref() }.filter(|batch| batch.len() == 0) {

@@ -17,7 +17,7 @@ pub use own::leave_all;
 pub(super) use permits::Exhausted;
 pub(super) use permits::{Account, Permits, Totals};
 
-use super::epoch::{BYTES_PER_HANDLE, Duty, Grace, Participant, Pin, Swap};
+use super::epoch::{Duty, Grace, Participant, Pin, Swap};
 use super::pool::{BATCH, Exit, NodeId, NodeLists, Pool, State};
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::{AtomicBool, Counter, Tally};
@@ -263,6 +263,11 @@ impl<L: Local> Threads<L> {
         }
     }
 
+    /// Whether enough memory waits for a grace period, apart from nodes.
+    pub(super) fn is_worth_a_period(&self) -> bool {
+        self.grace.has_much_garbage() || self.departures.get() > 0
+    }
+
     /// Gives every other thread a duty.
     pub(super) fn ask_all(&self, pin: Pin<'_>, duty: Duty) {
         let all = (self.registry(pin).records.iter()).map(|record| &record.participant);
@@ -273,7 +278,8 @@ impl<L: Local> Threads<L> {
     pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
         let registry = self.registry(pin);
         let own = size_of::<Self>() + size_of::<L>() + registry.departed_local.heap_bytes();
-        let records = registry.records.len() * (registry.record_bytes() + BYTES_PER_HANDLE);
+        let record = |it: &Arc<Record<L>>| registry.record_bytes() + it.participant.bytes();
+        let records: usize = registry.records.iter().map(record).sum();
         own + self.grace.bytes() + self.permits.bytes() + registry.list_bytes() + records
     }
 }
