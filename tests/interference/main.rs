@@ -3,6 +3,7 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod expiry;
 mod harness;
 mod loading;
 mod nesting;
@@ -10,3 +11,4 @@ mod progress;
 mod reclamation;
 mod room;
 mod same_key;
+mod undropped;

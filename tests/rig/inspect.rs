@@ -13,7 +13,7 @@ use super::{Kind, Map};
 
 impl Map {
     pub fn is_cache(&self) -> bool {
-        self.kind != Kind::Table
+        Kind::CACHES.contains(&self.kind)
     }
 
     pub fn set_time(&self, since_start: Duration) {
@@ -58,6 +58,12 @@ impl Map {
         mem::take(&mut log.lock().unwrap())
     }
 
+    /// The index's size, which shows whether it has been rebuilt.
+    pub fn slots(&self) -> usize {
+        let stats = self.stats();
+        stats.primary.slots + stats.secondary.slots + stats.overflow.slots
+    }
+
     pub fn ledger(&self) -> Arc<Ledger> {
         Arc::clone(&self.audit.0)
     }
@@ -82,7 +88,7 @@ impl Map {
         if self.is_cache() && self.setup.max_weight.is_some() {
             assert_eq!(
                 self.weight(),
-                entries.iter().map(|entry| entry.1).sum(),
+                entries.iter().map(|entry| entry.1).sum::<u64>(),
                 "weight"
             );
         }
@@ -111,12 +117,15 @@ impl Map {
             capacity,
             "entries after the refill"
         );
-        let one_more = if self.is_cache() {
+        let one_more = if self.kind != Kind::Table {
             Ok(true)
         } else {
             Err(FullReason::AtCapacity)
         };
         assert_eq!(self.add(NEW + capacity, 0), one_more);
-        assert_eq!(self.len(), capacity);
+        assert_eq!(
+            self.len(),
+            capacity + u64::from(self.kind == Kind::Unbounded)
+        );
     }
 }

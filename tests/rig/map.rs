@@ -4,18 +4,20 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use tierhash::{Cache, FullReason, Stats, Table, Ttl, Verdict};
+use tierhash::{Cache, Change, FullReason, Ref, Stats, Table, Ttl, Verdict};
 
 use super::Hashing;
 use super::ledger::{Event, Id, Key, Ledger, Value};
-use super::setup::{Dial, Kind, Setup};
+use super::setup::{Kind, SettableClock, Setup};
 use super::trap::{Site, visit};
 
 pub type Written<T> = Result<T, FullReason>;
 
+#[allow(clippy::large_enum_variant, reason = "a test has only a few")]
 pub(super) enum Inner {
     Table(Table<Key, Value, Hashing>),
     Cache(Cache<Key, Value, Hashing>),
+    Unbounded(tierhash::Map<Key, Value, Hashing>),
 }
 
 #[derive(Default)]
@@ -33,7 +35,7 @@ pub struct Map {
     pub(super) inner: Inner,
     pub kind: Kind,
     pub setup: Setup,
-    pub(super) clock: Arc<Dial>,
+    pub(super) clock: Arc<SettableClock>,
     pub(super) log: Arc<Mutex<Vec<Event>>>,
     /// Last, so that it is dropped after the table.
     pub(super) audit: Audit,
@@ -57,6 +59,7 @@ macro_rules! call {
         match &$map.inner {
             Inner::Table(table) => view!($map, table, |$it| $body),
             Inner::Cache(cache) => view!($map, cache, |$it| $body),
+            Inner::Unbounded(map) => view!($map, map, |$it| $body),
         }
     };
 }
@@ -68,6 +71,7 @@ macro_rules! refusable {
                 .map($convert)
                 .map_err(|full| full.reason())),
             Inner::Cache(cache) => view!($map, cache, |$it| Ok($body).map($convert)),
+            Inner::Unbounded(map) => view!($map, map, |$it| Ok($body).map($convert)),
         }
     };
 }
@@ -152,6 +156,28 @@ impl Map {
         let compute =
             move |old: Option<&Value>| self.value(capture.returns(compute(old.map(Value::number))));
         refusable!(self, |it| it.upsert(self.key(k), compute), |v| v.number())
+    }
+
+    /// Gives the values before and after.
+    pub fn compute(
+        &self,
+        k: u64,
+        decide: &dyn Fn(Option<u64>) -> Change<u64>,
+    ) -> Written<[Option<u64>; 2]> {
+        let capture = Capture;
+        let decide =
+            move |old: Option<&Value>| match capture.returns(decide(old.map(Value::number))) {
+                Change::Keep => Change::Keep,
+                Change::Amend(v) => Change::Amend(self.value(v)),
+                Change::Put(v, ttl) => Change::Put(self.value(v), ttl),
+                Change::Remove => Change::Remove,
+                other => unimplemented!("{other:?}"),
+            };
+        refusable!(self, |it| it.compute(self.key(k), decide), |done| [
+            done.before(),
+            done.after()
+        ]
+        .map(|v| v.map(Value::number)))
     }
 
     pub fn get_or_insert_with(&self, k: u64, compute: &dyn Fn() -> u64) -> Written<u64> {
@@ -250,7 +276,16 @@ impl Map {
         match &self.inner {
             Inner::Table(table) => table.reclaim(),
             Inner::Cache(cache) => cache.reclaim(),
+            Inner::Unbounded(map) => map.reclaim(),
         }
+    }
+
+    pub fn reserve(&self, additional: u64) {
+        call!(self, |it| it.reserve(additional as usize));
+    }
+
+    pub fn shrink_to_fit(&self) {
+        call!(self, |it| it.shrink_to_fit());
     }
 
     pub fn len(&self) -> u64 {
@@ -274,6 +309,8 @@ impl Map {
         match (&self.inner, self.setup.pinned) {
             (Inner::Table(it), true) => it.pin().iter().for_each(|(k, v)| visit(k, v)),
             (Inner::Cache(it), true) => it.pin().iter().for_each(|(k, v)| visit(k, v)),
+            (Inner::Unbounded(it), true) => it.pin().iter().for_each(|(k, v)| visit(k, v)),
+            (Inner::Unbounded(it), false) => it.iter().for_each(|entry| visit(entry.key(), &entry)),
             (Inner::Table(it), false) => it.iter().for_each(|entry| visit(entry.key(), &entry)),
             (Inner::Cache(it), false) => it.iter().for_each(|entry| visit(entry.key(), &entry)),
         }
@@ -282,11 +319,18 @@ impl Map {
     /// The time left to a key that must be present.
     #[track_caller]
     pub fn ttl(&self, k: u64) -> Option<Duration> {
+        self.entry(k).ttl()
+    }
+
+    /// The entry of a key that must be present.
+    #[track_caller]
+    pub fn entry(&self, k: u64) -> Ref<'_, Key, Value> {
         let entry = match &self.inner {
             Inner::Table(table) => table.peek(&Id(k)),
             Inner::Cache(cache) => cache.peek(&Id(k)),
+            Inner::Unbounded(map) => map.peek(&Id(k)),
         };
-        entry.expect("the key should be present").ttl()
+        entry.expect("the key should be present")
     }
 }
 
@@ -295,7 +339,7 @@ impl Map {
     pub fn cache(&self) -> &Cache<Key, Value, Hashing> {
         match &self.inner {
             Inner::Cache(cache) => cache,
-            Inner::Table(_) => panic!("not a cache"),
+            _ => panic!("not a cache"),
         }
     }
 
@@ -307,6 +351,10 @@ impl Map {
 
     pub fn set_capacity(&self, capacity: u64) {
         view!(self, self.cache(), |it| it.set_capacity(capacity as usize));
+    }
+
+    pub fn set_max_weight(&self, bound: u64) {
+        view!(self, self.cache(), |it| it.set_max_weight(bound));
     }
 
     pub fn weight(&self) -> u64 {

@@ -1,4 +1,4 @@
-//! One face for `Table`, `Cache` and their pinned views, so that each test covers them all.
+//! One interface to `Map`, `Table`, `Cache` and their pinned views, so that each test covers them all.
 //!
 //! Its keys, values, clock and callbacks are instrumented. Every [`Map`] checks, as it is dropped,
 //! that callbacks came in the promised order and that everything was dropped exactly once.

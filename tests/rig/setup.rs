@@ -16,18 +16,22 @@ pub enum Kind {
     Table,
     Adaptive,
     Lru,
+    /// `tierhash::Map`, for which the capacity is only how many keys fill it in a test.
+    Unbounded,
 }
 
 impl Kind {
+    /// Those with a capacity.
     pub const ALL: [Self; 3] = [Self::Table, Self::Adaptive, Self::Lru];
     pub const CACHES: [Self; 2] = [Self::Adaptive, Self::Lru];
+    pub const WITH_UNBOUNDED: [Self; 4] = [Self::Unbounded, Self::Table, Self::Adaptive, Self::Lru];
 }
 
 /// A clock that can also be set back.
 #[derive(Debug, Default)]
-pub(super) struct Dial(pub(super) AtomicU64);
+pub(super) struct SettableClock(pub(super) AtomicU64);
 
-impl Clock for Dial {
+impl Clock for SettableClock {
     fn now(&self) -> Duration {
         visit(Site::Clock);
         Duration::from_nanos(self.0.load(SeqCst))
@@ -68,9 +72,13 @@ impl Setup {
         }
     }
 
-    /// Each kind, used directly and through a view.
+    /// Each kind with a capacity, used directly and through a view.
     pub fn each(self) -> impl Iterator<Item = Map> {
         self.of(Kind::ALL)
+    }
+
+    pub fn each_with_unbounded(self) -> impl Iterator<Item = Map> {
+        self.of(Kind::WITH_UNBOUNDED)
     }
 
     pub fn tables(self) -> impl Iterator<Item = Map> {
@@ -103,7 +111,10 @@ impl Setup {
     }
 
     pub fn build(self, kind: Kind) -> Map {
-        let (clock, log) = (Arc::<Dial>::default(), Arc::<Mutex<Vec<Event>>>::default());
+        let (clock, log) = (
+            Arc::<SettableClock>::default(),
+            Arc::<Mutex<Vec<Event>>>::default(),
+        );
         let note = {
             let log = self.logged.then(|| Arc::clone(&log));
             move |site, event| {
@@ -113,8 +124,8 @@ impl Setup {
             }
         };
         macro_rules! configured {
-            ($type:ident) => {{
-                let mut builder = $type::<Key, Value>::builder(self.capacity as usize)
+            ($builder:expr) => {{
+                let mut builder = $builder
                     .hasher(self.hashing)
                     .clock(Arc::clone(&clock))
                     .record_stats();
@@ -147,8 +158,10 @@ impl Setup {
                 builder
             }};
         }
+        let capacity = self.capacity as usize;
         let cache = |eviction| {
-            let mut builder = configured!(Cache).eviction(eviction);
+            let mut builder =
+                configured!(Cache::<Key, Value>::builder(capacity)).eviction(eviction);
             if let Some(bound) = self.max_weight {
                 builder = builder.weigher(bound, |_, value| {
                     visit(Site::Weigher);
@@ -158,9 +171,18 @@ impl Setup {
             Inner::Cache(builder.build().unwrap())
         };
         let inner = match kind {
-            Kind::Table => Inner::Table(configured!(Table).build().unwrap()),
+            Kind::Table => Inner::Table(
+                configured!(Table::<Key, Value>::builder(capacity))
+                    .build()
+                    .unwrap(),
+            ),
             Kind::Adaptive => cache(Eviction::Adaptive),
             Kind::Lru => cache(Eviction::Lru),
+            Kind::Unbounded => Inner::Unbounded(
+                configured!(tierhash::Map::<Key, Value>::builder())
+                    .build()
+                    .unwrap(),
+            ),
         };
         Map {
             inner,

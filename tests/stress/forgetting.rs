@@ -1,4 +1,5 @@
-//! `mem::forget` of anything that borrows a table is sound, and the table's drop still frees all.
+//! `mem::forget` of anything that borrows a table is sound, and the table's drop still drops every
+//! key and value. Only the forgetful thread's epoch handle leaks, with the collector that it keeps.
 
 use std::mem::forget;
 use std::thread;
@@ -20,6 +21,12 @@ const LAPSES: [fn(&Map); 3] = [
     },
 ];
 
+/// Makes the thread's handle by being its first use of the map. scripts/leak.supp names this.
+#[inline(never)]
+fn make_the_handle_that_leaks(map: &Map) {
+    assert!(!map.contains_key(tour::ABSENT));
+}
+
 fn assert_still_works(map: Map) {
     race(2, |_| (0..20).for_each(|_| tour::run(&map)));
     map.clear();
@@ -34,6 +41,7 @@ fn assert_still_works(map: Map) {
 fn on_a_thread_that_lives_on() {
     for lapse in LAPSES {
         let map = SETUP.build(Kind::Adaptive);
+        make_the_handle_that_leaks(&map);
         map.put(1, 1);
         lapse(&map);
         tour::run(&map);
@@ -46,7 +54,10 @@ fn on_a_thread_that_then_exits() {
     for lapse in LAPSES {
         let map = SETUP.build(Kind::Lru);
         map.put(1, 1);
-        race(2, |_| lapse(&map));
+        race(2, |_| {
+            make_the_handle_that_leaks(&map);
+            lapse(&map);
+        });
         assert_still_works(map);
     }
 }

@@ -13,12 +13,12 @@ use crate::tour::{self, SCENES, SETUP};
 struct Planted;
 
 /// Unlike `panic!`, this prints nothing.
-fn planted_panic() {
+pub fn planted_panic() {
     resume_unwind(Box::new(Planted));
 }
 
 /// Whether `job` ended with a planted panic. Any other fails the test.
-fn panics(job: impl FnOnce()) -> bool {
+pub fn panics(job: impl FnOnce()) -> bool {
     match catch_unwind(AssertUnwindSafe(job)) {
         Err(payload) if !payload.is::<Planted>() => resume_unwind(payload),
         result => result.is_err(),
@@ -26,7 +26,7 @@ fn panics(job: impl FnOnce()) -> bool {
 }
 
 fn variants_and_sites() -> impl Iterator<Item = (usize, Site)> {
-    (0..6).flat_map(|variant| Site::ALL.map(|site| (variant, site)))
+    (0..7).flat_map(|variant| Site::ALL.map(|site| (variant, site)))
 }
 
 fn build(variant: usize) -> Map {
@@ -59,6 +59,7 @@ fn build(variant: usize) -> Map {
                 ..SETUP
             },
         ),
+        (Kind::Unbounded, SETUP),
     ][variant];
     setup.build(kind)
 }
@@ -173,7 +174,7 @@ fn a_thread_stalled_in_user_code_stops_no_other() {
 
 #[test]
 fn a_thread_stalled_with_a_reference_stops_no_other() {
-    for map in SETUP.each() {
+    for map in SETUP.each_with_unbounded() {
         map.put(1, 41);
         let held = map.hold(1, &mut || {
             race(2, |_| (0..50).for_each(|_| tour::run(&map)));

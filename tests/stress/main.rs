@@ -8,5 +8,6 @@ mod forgetting;
 mod interruptions;
 mod loading;
 mod races;
+mod rebuilds;
 mod thread_life;
 mod tour;

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 
 use rand::RngExt;
+use tierhash::{Change, Ttl};
 
 use crate::rig::trap::{self, Site};
 use crate::rig::{Hashing, Kind, Map, Setup, race, rng, secs};
@@ -11,7 +12,7 @@ use crate::tour;
 
 const THREADS: u64 = 6;
 
-fn quiet(capacity: u64) -> Setup {
+pub fn quiet(capacity: u64) -> Setup {
     Setup {
         logged: false,
         ..Setup::new(capacity)
@@ -46,7 +47,7 @@ fn successes(rounds: u64, attempt: impl Fn(u64, u64) -> bool + Sync) -> u64 {
 }
 
 /// Runs `observe` again and again on one thread for as long as `work` lasts.
-fn watch(observe: impl Fn() + Sync, work: impl Fn() + Sync) {
+pub fn watch(observe: impl Fn() + Sync, work: impl Fn() + Sync) {
     struct Finish<'a>(&'a AtomicBool);
     impl Drop for Finish<'_> {
         fn drop(&mut self) {
@@ -68,7 +69,7 @@ fn watch(observe: impl Fn() + Sync, work: impl Fn() + Sync) {
 #[test]
 fn of_racing_adds_and_of_racing_removes_exactly_one_wins() {
     const KEYS: u64 = 10_000;
-    for map in quiet(KEYS + THREADS).each() {
+    for map in quiet(KEYS + THREADS).each_with_unbounded() {
         assert_eq!(
             successes(KEYS, |thread, key| map.add(key, thread).unwrap()),
             KEYS
@@ -85,7 +86,7 @@ fn colliding_keys_that_come_and_go_are_never_stored_twice() {
         hashing: Hashing::Constant,
         ..quiet(64)
     })
-    .each()
+    .each_with_unbounded()
     {
         let removed = AtomicU64::new(0);
         let added = successes(4_000, |thread, round| {
@@ -102,7 +103,7 @@ fn colliding_keys_that_come_and_go_are_never_stored_twice() {
 
 #[test]
 fn racing_computations_all_get_the_winners_entry() {
-    for map in quiet(5_000 + THREADS).each() {
+    for map in quiet(5_000 + THREADS).each_with_unbounded() {
         let seen = race(THREADS, |thread| {
             let keys = (0..5_000).inspect(|&key| stumble(key));
             Vec::from_iter(keys.map(|key| (key, map.get_or_insert_with(key, &|| thread).unwrap())))
@@ -113,9 +114,13 @@ fn racing_computations_all_get_the_winners_entry() {
 
 #[test]
 fn no_increment_is_lost() {
-    for map in quiet(16).each_with_and_without_callbacks() {
-        let increments = successes(4_000, |thread, round| match thread % 2 {
+    for map in (quiet(16).each_with_and_without_callbacks()).chain(quiet(16).of([Kind::Unbounded]))
+    {
+        let increments = successes(4_000, |thread, round| match thread % 3 {
             0 => map.update(round % 2, &|v| v + 1).is_some(),
+            1 => map
+                .compute(round % 2, &|v| Change::Put(v.unwrap_or(0) + 1, Ttl::Never))
+                .is_ok(),
             _ => map.upsert(round % 2, &|v| v.unwrap_or(0) + 1).is_ok(),
         });
         assert_eq!(
@@ -127,8 +132,29 @@ fn no_increment_is_lost() {
 }
 
 #[test]
+fn a_count_that_is_removed_at_zero_is_there_for_each_holder() {
+    for map in quiet(1 + THREADS).each_with_unbounded() {
+        let take = |held: Option<u64>| Change::Amend(held.unwrap_or(0) + 1);
+        let give_back = |held| match held {
+            None => panic!("it was removed while held"),
+            Some(1) => Change::Remove,
+            Some(held) => Change::Amend(held - 1),
+        };
+        successes(1_000, |_, _| {
+            let [before, after] = map.compute(0, &take).unwrap();
+            assert_eq!(after, Some(before.unwrap_or(0) + 1));
+            let [before, after] = map.compute(0, &give_back).unwrap();
+            assert_eq!(before, Some(after.unwrap_or(0) + 1));
+            true
+        });
+        assert!(map.is_empty());
+        map.assert_healthy();
+    }
+}
+
+#[test]
 fn each_swapped_value_comes_back_once() {
-    for map in quiet(1).each() {
+    for map in quiet(1).each_with_unbounded() {
         map.put(0, 0);
         let returned = race(THREADS, |thread| {
             let values = (1..=3_000)
@@ -194,7 +220,7 @@ fn expired_entries_are_room_for_every_racing_add() {
 
 #[test]
 fn a_key_under_replacement_is_never_absent_nor_seen_twice() {
-    for map in quiet(40 + THREADS).each() {
+    for map in quiet(40 + THREADS).each_with_unbounded() {
         map.fill(0..40);
         let observe = || {
             assert!(
@@ -272,7 +298,7 @@ fn do_anything(map: &Map, seed: u64) {
         if rng.random_ratio(1, 20) {
             map.advance(secs(1));
         }
-        assert!(map.len() <= map.setup.capacity);
+        assert!(map.kind == Kind::Unbounded || map.len() <= map.setup.capacity);
     }
 }
 
@@ -298,7 +324,7 @@ fn any_mix_of_operations_leaves_the_table_whole() {
             ..tour::SETUP
         },
     ] {
-        for map in setup.each() {
+        for map in setup.each_with_unbounded() {
             race(THREADS, |thread| do_anything(&map, thread));
             map.assert_healthy();
         }

@@ -38,7 +38,7 @@ fn on_exiting_thread(early: bool, work: impl FnOnce() -> Box<dyn FnOnce()> + Sen
 #[test]
 fn every_operation_works_in_a_thread_locals_destructor() {
     for (early, used_before) in [(true, true), (false, true), (true, false)] {
-        for map in SETUP.each().map(Arc::new) {
+        for map in SETUP.each_with_unbounded().map(Arc::new) {
             race(4, |_| {
                 let (map, (ran, has_run)) = (Arc::clone(&map), mpsc::channel());
                 on_exiting_thread(early, move || {
@@ -104,7 +104,7 @@ fn threads_that_exit_leave_their_room_and_their_garbage_to_others() {
         capacity: 100,
         ..SETUP
     })
-    .each()
+    .each_with_unbounded()
     {
         for wave in 0..20 {
             race(10, |thread| {

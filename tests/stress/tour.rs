@@ -2,7 +2,7 @@
 
 use std::task::{Context, Waker};
 
-use tierhash::{Ttl, Verdict};
+use tierhash::{Change, Ttl, Verdict};
 
 use crate::rig::{Map, Setup, secs};
 
@@ -17,7 +17,7 @@ pub const SETUP: Setup = Setup {
 pub const ABSENT: u64 = 15;
 
 /// Each is given a key. They store only values that are a multiple of ten more than the key.
-pub const OPERATIONS: [fn(&Map, u64); 20] = [
+pub const OPERATIONS: [fn(&Map, u64); 25] = [
     |map, k| _ = map.add(k, k),
     |map, k| _ = map.add_or(k, k, Ttl::Never, &|v| verdict(k, v, Verdict::Remove)),
     |map, k| _ = map.insert(k, k + 30),
@@ -25,6 +25,12 @@ pub const OPERATIONS: [fn(&Map, u64); 20] = [
     |map, k| _ = map.insert_with_ttl(k, k, secs(0)),
     |map, k| check(k, map.swap(k, k).ok().flatten()),
     |map, k| check(k, map.upsert(k, &|v| v.map_or(k, |v| v + 10)).ok()),
+    |map, k| compute(map, k, |_| Change::Keep),
+    |map, k| compute(map, k, |k| Change::Put(k + 40, secs(7).into())),
+    |map, k| compute(map, k, |_| Change::Remove),
+    // Enough to rebuild an unbounded map's index, and the next rebuilds it again.
+    |map, _| map.reserve(30),
+    |map, _| map.shrink_to_fit(),
     |map, k| check(k, map.update(k, &|v| v + 10)),
     |map, k| check(k, map.get_or_insert_with(k, &|| k).ok()),
     |map, k| check(k, map.get_cloned(k)),
@@ -58,6 +64,11 @@ pub fn load(map: &Map, key: u64) {
     let call = std::pin::pin!(map.load_async(key, async { Ok(key) }));
     let answer = call.poll(&mut Context::from_waker(Waker::noop()));
     _ = answer.map(|value| check(key, value.ok()));
+}
+
+fn compute(map: &Map, key: u64, change: fn(u64) -> Change<u64>) {
+    let values = map.compute(key, &|_| change(key));
+    values.into_iter().flatten().for_each(|v| check(key, v));
 }
 
 #[track_caller]
