@@ -2,12 +2,14 @@
 
 #![cfg(all(target_os = "linux", target_pointer_width = "64", not(miri)))]
 
+use std::hint::black_box;
+use std::panic::catch_unwind;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use tierhash::{BuildError, Cache, Eviction, FullReason, MAX_CAPACITY, Table};
+use tierhash::{Cache, FullReason, MAX_CAPACITY, Map, Table};
 
 const MB: u64 = 1_000_000;
 
@@ -20,33 +22,80 @@ fn process_status(name: &str) -> u64 {
     field.trim_end_matches("kB").trim().parse().unwrap()
 }
 
+/// Without the program's own code, which becomes resident as it is first run.
 fn resident_bytes() -> u64 {
-    process_status("VmRSS:") * 1024
+    process_status("RssAnon:") * 1024
+}
+
+/// Whether this process runs only the calling test. If not, it has run it in one that does, after
+/// the shell command `prelude`.
+fn has_own_process(prelude: &str) -> bool {
+    if env::var_os("TIERHASH_ALONE").is_some() {
+        return true;
+    }
+    let script = format!(r#"{prelude} && exec "$0" --include-ignored --nocapture --exact "$1""#);
+    let output = Command::new("sh")
+        .args(["-c", &script])
+        .arg(env::current_exe().unwrap())
+        .arg(
+            thread::current()
+                .name()
+                .expect("the harness names a thread after its test"),
+        )
+        .env("TIERHASH_ALONE", "1")
+        .output()
+        .unwrap();
+    let [printed, errors] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+    println!("{printed}{errors}");
+    assert!(
+        output.status.success() && printed.contains(" 1 passed"),
+        "{}",
+        output.status
+    );
+    false
 }
 
 #[test]
-fn building_touches_almost_no_memory_and_starts_no_thread() {
-    const CAPACITY: usize = 20_000_000;
-    let (before, threads) = (resident_bytes(), process_status("Threads:"));
-    let table = Table::<u64, u64>::builder(CAPACITY)
-        .max_lifetime(Duration::MAX)
-        .build();
-    let caches = [Eviction::Adaptive, Eviction::Lru].map(|eviction| {
-        Cache::<u64, u64>::builder(CAPACITY)
-            .eviction(eviction)
-            .weigher(1, |_, _| 1)
-            .build()
-    });
-    assert!(table.is_ok() && caches.iter().all(Result::is_ok));
-    // Of 2,600 MB. The allowance is for an allocator's headers landing in huge pages.
-    let touched = resident_bytes().saturating_sub(before);
-    assert!(touched < 64 * MB, "{touched} bytes");
-
-    caches[0]
-        .as_ref()
-        .unwrap()
-        .insert_with_ttl(1, 1, Duration::from_secs(1));
+fn a_capacity_takes_neither_memory_nor_address_space_nor_a_thread() {
+    if !has_own_process("true") {
+        return;
+    }
+    let (space, threads) = (process_status("VmSize:"), process_status("Threads:"));
+    let cache = Cache::<u64, u64>::new(MAX_CAPACITY);
+    cache.insert_with_ttl(1, 1, Duration::from_secs(1));
+    assert!(process_status("VmSize:") - space < 1_000);
     assert_eq!(process_status("Threads:"), threads);
+
+    // An allocator clears a recycled block by hand, which makes it resident.
+    let build_after_a_drop = |_| {
+        drop(black_box(Table::<u64, u64>::new(1_000_000)));
+        Table::<u64, u64>::new(1_000_000)
+    };
+    let before = resident_bytes();
+    let tables = black_box(Vec::from_iter((0..100).map(build_after_a_drop)));
+    let touched = resident_bytes().saturating_sub(before);
+    println!("{} empty tables: {touched} bytes resident", tables.len());
+    assert!(touched < 150_000);
+}
+
+/// Other allocators decide for themselves when to give pages back.
+#[test]
+#[cfg(target_env = "gnu")]
+fn clear_gives_resident_memory_back_to_the_system() {
+    const ENTRIES: u64 = 1_000_000;
+    if !has_own_process("true") {
+        return;
+    }
+    let (before, table) = (resident_bytes(), Table::new(ENTRIES as usize));
+    // The second time, the allocator has seen large blocks freed and is keener to keep them.
+    for _ in 0..2 {
+        (0..ENTRIES).for_each(|key| table.insert(key, key).unwrap());
+        let full = resident_bytes() - before;
+        table.clear();
+        let left = resident_bytes().saturating_sub(before);
+        println!("{full} bytes resident when full, {left} after clear");
+        assert!(left <= full / 10);
+    }
 }
 
 #[test]
@@ -68,6 +117,7 @@ fn soak() {
         .record_stats()
         .build()
         .unwrap();
+    let map = Map::<u64, Box<u64>>::new();
     let stop = AtomicBool::new(false);
 
     // Each thread keeps its own share of the table full, so that there is never a permit to spare.
@@ -85,6 +135,12 @@ fn soak() {
             match round % 2 {
                 0 => table.insert(key(round), Box::new(round)).unwrap(),
                 _ => assert!(table.update(&key(round), |_| Box::new(round)).is_some()),
+            }
+            // The map grows and empties again and again.
+            let (phase, step) = (round / (SHARE / 10), round % (SHARE / 10));
+            match phase % 2 {
+                0 => assert!(map.add(key(step), Box::new(phase))),
+                _ => assert_eq!(map.remove(&key(step)).map(|value| **value), Some(phase - 1)),
             }
             let wanted = key(round) % (1 << (round % 22));
             assert_eq!(
@@ -118,7 +174,7 @@ fn soak() {
 }
 
 #[test]
-#[ignore = "needs 3.2 GB"]
+#[ignore = "needs 3.3 GB"]
 fn hundred_million_entries() {
     const ENTRIES: u64 = 100_000_000;
     let table = Table::builder(ENTRIES as usize)
@@ -143,35 +199,37 @@ fn hundred_million_entries() {
     assert!(table.len() as u64 == ENTRIES && bytes <= 34.0);
 }
 
-/// Runs itself again in a process that is limited to 1 GB of address space.
 #[test]
-#[ignore = "uses up 1 GB"]
+#[ignore = "uses up 500 MB"]
 fn memory_cap() {
-    if env::var_os("TIERHASH_CAPPED").is_none() {
-        let status = Command::new("sh")
-            .args([
-                "-c",
-                r#"ulimit -v 1000000 && exec "$0" --ignored --exact memory_cap"#,
-            ])
-            .arg(env::current_exe().unwrap())
-            .env("TIERHASH_CAPPED", "1")
-            .status();
-        return assert!(status.unwrap().success());
+    if !has_own_process("ulimit -v 500000") {
+        return;
     }
+    let table = Table::new(MAX_CAPACITY);
+    let full = (0_u64..)
+        .find_map(|key| table.add(key, !key).err())
+        .unwrap();
+    let len = *full.key();
+    assert_eq!(
+        (full.reason(), table.len() as u64),
+        (FullReason::OutOfMemory, len)
+    );
+    assert!((0..len).all(|key| table.get_cloned(&key) == Some(!key)));
+    table.clear();
+    assert_eq!(table.add(len, 0), Ok(true));
+    println!("refused after {len} entries");
 
-    // Between them, these make each of the large allocations the first to fail.
-    for capacity in (35..300)
-        .step_by(5)
-        .map(|millions| millions * 1_000_000)
-        .chain([MAX_CAPACITY])
-    {
-        let error = Some(BuildError::OutOfMemory(capacity));
-        assert_eq!(Table::<u64, u64>::builder(capacity).build().err(), error);
-        for eviction in [Eviction::Adaptive, Eviction::Lru] {
-            let builder = Cache::<u64, u64>::builder(capacity).eviction(eviction);
-            assert_eq!(builder.weigher(1, |_, _| 1).build().err(), error);
-        }
-    }
+    let map = Map::new();
+    let panic =
+        catch_unwind(|| (0..u64::MAX).for_each(|key| map.insert(key, [0_u8; 1_000]))).unwrap_err();
+    assert!(
+        panic
+            .downcast::<String>()
+            .unwrap()
+            .contains("out of memory")
+    );
+    map.clear();
+    assert!(map.add(0, [7; 1_000]));
 
     let table = Table::new(1);
     let stalled_reader = table.pin();

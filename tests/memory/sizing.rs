@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use allocation_counter::measure;
-use tierhash::{Cache, Eviction, Table};
+use tierhash::{Cache, Eviction, Map, Table};
+
+use crate::contents::kept;
 
 const PAGE: &str = include_str!("../../docs/sizing.md");
 const CAPACITY: u64 = 250_000;
@@ -23,13 +25,13 @@ fn node<K, V>() -> f64 {
 }
 
 /// Checks the sum of `node` and the page's `terms`, and returns the allocator's bytes an entry.
-/// `run` fills a map and returns its `Stats::bytes`.
+/// `run` fills a map and returns it with its `Stats::bytes`.
 #[track_caller]
-fn assert_costs(node: f64, terms: &[&str], run: impl FnOnce() -> usize) -> f64 {
+fn assert_costs<T>(node: f64, terms: &[&str], run: impl FnOnce() -> (T, usize)) -> f64 {
     let formula = node + documented("Index") + terms.iter().copied().map(documented).sum::<f64>();
-    let mut reported = 0.0;
-    let allocated =
-        measure(|| reported = run() as f64 / CAPACITY as f64).bytes_max as f64 / CAPACITY as f64;
+    let ((_map, reported), allocated) = kept(run);
+    let [reported, allocated] =
+        [reported as f64, allocated as f64].map(|all| all / CAPACITY as f64);
     println!("{terms:?}: formula {formula:.1}, stats {reported:.2}, allocator {allocated:.2}");
     for bytes in [reported, allocated] {
         assert!(
@@ -53,7 +55,8 @@ macro_rules! churned {
             // A table refuses these, and a cache evicts for them.
             (2 * CAPACITY..3 * CAPACITY).for_each(|i| _ = map.add($key(i), $value));
             assert_eq!(map.len() as u64, CAPACITY);
-            map.stats().bytes
+            let bytes = map.stats().bytes;
+            (map, bytes)
         }
     };
 }
@@ -103,10 +106,25 @@ fn an_updated_entry_takes_two_nodes_however_often_it_is_updated() {
 }
 
 #[test]
-fn the_fixed_costs_are_as_documented() {
-    let peak = |run: &dyn Fn()| measure(run).bytes_max as f64;
-    let table = peak(&|| Table::new(1).insert(0_u64, 0_u64).unwrap());
-    let cache = peak(&|| Cache::new(1).insert(0_u64, 0_u64));
-    println!("a table of one entry: {table}, a cache: {cache}");
-    assert!(table.max(cache) <= documented("A table or cache"));
+fn a_map_of_words_with_a_ttl_takes_at_most_42_bytes_an_entry_from_20_000_up() {
+    // Past the size from which nodes come in whole huge pages.
+    const MOST: u64 = 800_000;
+    let (map, mut bytes) = kept(|| Map::builder().default_ttl(HOUR).build().unwrap());
+    let (mut least, mut most) = (f64::MAX, (0.0, 0));
+    let mut len = 0;
+    while len < MOST {
+        let next = len + 1 + len / 2_000;
+        bytes += measure(|| (len..next).for_each(|key| map.insert(key, key))).bytes_current;
+        len = next;
+        if len >= 20_000 {
+            let each = bytes as f64 / len as f64;
+            least = least.min(each);
+            most = if each > most.0 { (each, len) } else { most };
+        }
+    }
+    println!(
+        "a map: from {least:.1} bytes an entry to {:.1}, at {}",
+        most.0, most.1
+    );
+    assert!(most.0 <= 42.0);
 }

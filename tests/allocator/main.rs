@@ -1,0 +1,6 @@
+//! Under a global allocator that can refuse, call back into a table, or count across threads.
+
+mod failure;
+mod heap;
+mod reentry;
+mod threads;

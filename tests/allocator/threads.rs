@@ -1,0 +1,106 @@
+//! What threads cost a table while they live, and that they cost nothing afterwards.
+
+use std::sync::Barrier;
+use std::thread;
+
+use tierhash::Cache;
+
+use crate::heap::Account;
+
+/// Runs `job` on so many threads, and `meanwhile` once all have done it and none has exited.
+fn burst<T>(
+    account: Account,
+    threads: u64,
+    job: impl Fn(u64) + Sync,
+    meanwhile: impl FnOnce() -> T,
+) -> T {
+    let (all, job) = (&Barrier::new(threads as usize + 1), &job);
+    thread::scope(|scope| {
+        let spawn = |number| {
+            scope.spawn(move || {
+                account.join();
+                job(number);
+                all.wait();
+                all.wait();
+            })
+        };
+        let handles = Vec::from_iter((0..threads).map(spawn));
+        all.wait();
+        let result = meanwhile();
+        all.wait();
+        // The scope alone does not wait for their thread-locals' destructors.
+        handles.into_iter().for_each(|it| it.join().unwrap());
+        result
+    })
+}
+
+/// What dropping it frees. Unlike a difference over time, this leaves out the threads' own blocks.
+fn bytes_of(account: Account, cache: Cache<u64, u64>) -> f64 {
+    let before = account.bytes();
+    drop(cache);
+    (before - account.bytes()) as f64
+}
+
+#[test]
+fn a_further_thread_adds_little_beyond_its_epoch_handle_to_a_small_cache() {
+    const THREADS: u64 = 32;
+    let account = Account::open();
+    let with_threads = |job: &(dyn Fn(u64) + Sync)| {
+        let before = account.bytes();
+        burst(account, THREADS, job, || account.bytes() - before)
+    };
+    let idle = with_threads(&|_| ());
+    let [reader, writer] = [false, true].map(|writes| {
+        let cache = Cache::<u64, u64>::new(100);
+        cache.extend((0..10).map(|key| (key, key)));
+        let used = with_threads(&|key| match writes {
+            true => cache.insert(key, key),
+            false => _ = cache.get(&key),
+        });
+        (used - idle) / THREADS as isize
+    });
+    println!("each thread that reads: {reader} bytes, that writes: {writer}");
+    // The handle is 2,304 bytes.
+    assert!(reader <= 3_584 && writer <= 4_608);
+}
+
+#[test]
+fn a_burst_of_threads_leaves_nothing() {
+    let account = Account::open();
+    let [fresh, read, written] =
+        [(0, false), (512, false), (512, true)].map(|(threads, writes)| {
+            let cache = Cache::new(10_000);
+            cache.extend((0..10_000).map(|key| (key, key)));
+            let visit = |key| match writes {
+                true => cache.insert(key, key),
+                false => _ = cache.get(&key),
+            };
+            burst(account, threads, visit, || ());
+            cache.extend((10_000..30_000).map(|key| (key, key)));
+            let reported = cache.stats().bytes as f64;
+            let bytes = bytes_of(account, cache);
+            println!("{threads} threads, writing: {writes}: {bytes} bytes, stats {reported}");
+            assert!((reported / bytes - 1.0).abs() < 0.05);
+            bytes
+        });
+    assert!(read < 1.05 * fresh && written < 1.05 * fresh);
+}
+
+#[test]
+fn stats_count_the_bytes_of_live_threads() {
+    let account = Account::open();
+    let before = account.bytes();
+    let idle = burst(account, 64, |_| (), || account.bytes() - before);
+    let before = account.bytes();
+    let cache = Cache::<u64, u64>::new(1_000);
+    let write = |thread| cache.extend((0..500).map(|key| (key * thread, key)));
+    let (reported, bytes) = burst(account, 64, write, || {
+        (
+            cache.stats().bytes as f64,
+            (account.bytes() - before - idle) as f64,
+        )
+    });
+    println!("{bytes} bytes, stats {reported}");
+    // crossbeam does not say whether a thread that has raced still has a used bag to free.
+    assert!((reported - bytes).abs() < 0.05 * bytes + 64.0 * 2_072.0);
+}
