@@ -4,7 +4,7 @@
 
 #![allow(dead_code, reason = "each width gets every operation")]
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic;
 
@@ -32,9 +32,12 @@ pub fn step() {
     }
 }
 
-/// Runs a check of the library's own as part of no step.
+/// Runs a check of the library's own as part of no step. It fails if a broken structure leads it
+/// round in a circle.
 pub(crate) fn unhooked<T>(check: impl FnOnce() -> T) -> T {
-    let hook = HOOK.take();
+    let left = Cell::new(5_000_000_u32);
+    let count = move || left.set(left.get().checked_sub(1).expect("an audit does not end"));
+    let hook = HOOK.replace(Some(Rc::new(count)));
     let result = check();
     HOOK.set(hook);
     result

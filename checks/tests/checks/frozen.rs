@@ -2,17 +2,19 @@
 //! calls on the same key. Those must finish, the history must be linearizable, and the structure
 //! must be sound once the frozen thread has resumed.
 
+#[cfg(feature = "tiny")]
+mod rebuilds;
+
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
-#[cfg(feature = "tiny")]
-use tierhash::checks::Outline;
 use tierhash::{Ttl, Verdict};
 
 use crate::history::call::{Call, Op, Subject};
 use crate::history::script::{ops, ticks};
-use crate::history::setup::{Callbacks, Kind, Setup, Spread};
+use crate::history::setup::{Callbacks, Kind, Setup, Spread, either};
 use crate::history::tracked::Name;
 use crate::runtime::{Case, effort, in_parallel, once, repeat, stepping};
 
@@ -85,22 +87,6 @@ impl Frozen {
         }
     }
 
-    /// The first of `calls` that changes the index in the wanted way, after those before it.
-    #[cfg(feature = "tiny")]
-    fn first_that(is_wanted: fn(Outline, Outline) -> bool, setup: Setup, calls: &[Call]) -> Self {
-        let all = calls.to_vec();
-        let position = once(move || {
-            let subject = Subject::new(setup);
-            all.iter().position(|&call| {
-                let before = subject.outline();
-                subject.run(0, &[call]);
-                is_wanted(before, subject.outline())
-            })
-        });
-        let position = position.expect("no call reaches the rebuild");
-        Self::new(setup, &calls[..position], calls[position])
-    }
-
     fn on_its_thread(
         &self,
         subject: &Arc<Subject>,
@@ -150,10 +136,12 @@ impl Frozen {
         steps
     }
 
-    /// Freezes it at every `stride`th step, and says at how many. The short `runs` take turns from
-    /// the `first`, and now and then every call is made. More effort leaves out less.
+    /// Freezes it at every `stride`th step, and says at how many. Unless that is every step, the
+    /// short `runs` take turns from the `first`. Now and then every call is made. More effort
+    /// leaves out less.
     fn sweep(&self, runs: &[Vec<Call>], first: usize, stride: usize) -> usize {
-        let (stride, breadth) = (stride.div_ceil(effort(1)), effort(1).min(runs.len()));
+        let stride = stride.div_ceil(effort(1));
+        let breadth = if stride == 1 { runs.len() } else { 1 };
         let points = (first % stride..self.steps(Vec::new())).step_by(stride);
         let mut cases = Vec::new();
         for (turn, at) in (first..).zip(points.clone()) {
@@ -223,52 +211,7 @@ fn spacious(setup: Setup) -> Setup {
     }
 }
 
-/// A rebuild is frozen at every step. Some of these runs help it, and the others change an entry
-/// without helping, so that they must spoil its copy.
-#[cfg(feature = "tiny")]
-fn check_rebuilds(setup: Setup) {
-    let runs = [
-        vec![on(Op::SetTtl(ticks(1)))],
-        vec![on(Op::GetAnd(Verdict::Remove))],
-        vec![on(Op::Insert(ticks(1))), add(20, ticks(1))],
-        vec![Call::Advance(2), Call::Purge, Call::Reclaim],
-        vec![Call::ShrinkToFit],
-        vec![Call::Reserve(6), on(Op::Remove), Call::Reclaim],
-    ];
-    let (setup, mine) = (spacious(setup), add(0, ticks(2)));
-    let fill = (1..12).map(|key| add(key, Ttl::Never));
-    let empty = (1..12).map(|key| Call::On(Name(key), Op::Remove));
-    let churn = Vec::from_iter([mine].into_iter().chain(fill).chain(empty));
-    let splits = |before: Outline, after: Outline| after.directory > before.directory;
-    let merges = |before: Outline, after: Outline| after.segments < before.segments;
-    let halves = |before: Outline, after: Outline| after.directory < before.directory;
-    let asked = [mine, Call::Reserve(2), Call::ShrinkToFit];
-    let mut points = 0;
-    for frozen in [
-        Frozen::first_that(splits, setup, &churn),
-        Frozen::first_that(merges, setup, &churn),
-        Frozen::first_that(splits, setup, &asked),
-        Frozen::first_that(halves, setup, &asked),
-        Frozen::new(setup, &[mine, add(1, ticks(3))], Call::ShrinkToFit),
-    ] {
-        points += frozen.exhaust(&runs);
-    }
-    println!("froze at {points} points");
-}
-
-#[cfg(feature = "tiny")]
-#[test]
-fn rebuilds_of_a_map() {
-    check_rebuilds(plain(Kind::Map));
-}
-
-#[cfg(feature = "tiny")]
-#[test]
-fn rebuilds_of_an_lru_cache() {
-    check_rebuilds(elaborate(Kind::LRU));
-}
-
-/// The other way round: the segment is split or merged under a frozen call.
+/// The segment is split, copied or merged under a frozen call.
 #[test]
 fn calls_that_are_overtaken_by_a_rebuild() {
     let (setup, mine) = (spacious(elaborate(Kind::Table)), add(0, ticks(2)));
@@ -276,6 +219,7 @@ fn calls_that_are_overtaken_by_a_rebuild() {
     for (opening, rebuild) in [
         (vec![add(1, Ttl::Never)], Call::Reserve(2)),
         (vec![mine], Call::Reserve(2)),
+        (vec![mine], Call::ShrinkToFit),
         (vec![mine, Call::Reserve(2)], Call::ShrinkToFit),
     ] {
         let runs = [
@@ -302,7 +246,12 @@ fn calls_that_are_overtaken_by_a_rebuild() {
 #[test]
 fn threads_that_join_collect_and_leave() {
     let runs = [
-        vec![add(4, Ttl::Never), add(5, Ttl::Never)],
+        vec![
+            on(Op::Peek),
+            add(4, Ttl::Never),
+            add(5, Ttl::Never),
+            on(Op::Peek),
+        ],
         vec![on(Op::Remove), Call::Reclaim],
         vec![Call::ShrinkToFit],
     ];
@@ -364,6 +313,7 @@ fn plain_map() {
     check(plain(Kind::Map), 4);
 }
 
+/// The cheapest setup, whose code the others share, tries every short run at every step.
 #[test]
 fn plain_table() {
     check(plain(Kind::Table), 1);
@@ -394,4 +344,26 @@ fn weighted_cache() {
         },
         5,
     );
+}
+
+/// The clock passes the deadline at each step of a get in turn. The get may still hit, and reset
+/// the deadline from an earlier reading, but no new life may begin after the old one has ended.
+#[test]
+fn late_reset() {
+    let get = |late_at| {
+        let subject = Subject::new(elaborate(Kind::Table));
+        subject.run(0, &[add(0, ticks(2))]);
+        let clock = subject.journal.clock.clone();
+        let pass = move |step| {
+            if Some(step) == late_at {
+                clock.advance(Duration::from_secs(2));
+            }
+        };
+        let steps = stepping(pass, || subject.run(0, &[on(Op::Get)]));
+        subject.journal.clock.advance(Duration::from_secs(1));
+        let is_live = either!(&subject.container, map => map.contains_key(&Name(0)));
+        assert_eq!(is_live, late_at.is_none(), "late at step {late_at:?}");
+        steps
+    };
+    repeat(once(move || get(None)), move |step| _ = get(Some(step)));
 }

@@ -12,7 +12,7 @@ use crate::history::call::{Call, Op, Subject};
 use crate::history::journal::History;
 use crate::history::model::{Found, Step};
 use crate::history::script::{TTLS, ops, verdicts};
-use crate::history::setup::{Callbacks, Kind, Setup, Spread, either};
+use crate::history::setup::{Callbacks, Container, Kind, Setup, Spread, either};
 use crate::history::tracked::Name;
 use crate::oracle::Oracle;
 use crate::runtime::{Reshapes, for_all, in_parallel, stepping};
@@ -42,7 +42,8 @@ fn capacities() -> BoxedStrategy<usize> {
 fn setups(spread: Spread) -> impl Strategy<Value = Setup> {
     let kinds = select(&[Kind::Map, Kind::Table, Kind::LRU, Kind::ADAPTIVE]);
     let lifetimes = [0.5, 0.3, 0.2].map(|odds| option::weighted(odds, 1..=4_u64));
-    let weights = option::weighted(0.4, 0..=30_u64);
+    // Some bounds are below the weight of one entry.
+    let weights = option::weighted(0.6, prop_oneof![0..=6_u64, 0..=30_u64]);
     let callbacks = select(&Callbacks::CHOICES);
     (capacities(), kinds, weights, lifetimes, callbacks).prop_map(
         move |(capacity, kind, max_weight, lifetimes, callbacks)| Setup {
@@ -194,5 +195,35 @@ fn inconsistent_hasher() {
             }
             either!(&subject.container, map => assert!(map.len() <= map.capacity()));
         });
+    });
+}
+
+/// Without callbacks a cache's writes take a path of their own, where the oracle cannot follow.
+/// They must leave the order that it has checked on the other path.
+#[test]
+fn lru_order_does_not_depend_on_callbacks() {
+    for_all(100, programs(Spread::Good), |program| {
+        let [plain, heard] = [Callbacks::None, Callbacks::Exits].map(|callbacks| {
+            let setup = Setup {
+                kind: Kind::LRU,
+                max_lifetime: None,
+                callbacks,
+                ..program.setup
+            };
+            let (program, mut orders) = (
+                Program {
+                    setup,
+                    ..program.clone()
+                },
+                Vec::new(),
+            );
+            run(&program, &Reshapes::default(), |subject, _| {
+                if let Container::Cache(cache) = &subject.container {
+                    orders.push(Vec::from_iter(cache.iter_by_recency().map(|it| it.read())));
+                }
+            });
+            orders
+        });
+        assert_eq!(plain, heard);
     });
 }

@@ -9,14 +9,15 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use shuttle::sync::Barrier;
-use tierhash::{Stats, Ttl};
+use shuttle::thread;
+use tierhash::{Cache, Stats, Ttl};
 
 use super::steps;
 use crate::history::call::{Call, Op, Subject};
 use crate::history::script::ticks;
-use crate::history::setup::{Callbacks, Container, Kind, Setup, Spread, either};
-use crate::history::tracked::{Key, Name, Value};
-use crate::runtime::{for_all, in_parallel};
+use crate::history::setup::{Callbacks, Container, Hashes, Kind, Setup, Spread, either};
+use crate::history::tracked::{Census, Key, Name, Value};
+use crate::runtime::{for_all, in_parallel, repeat};
 
 /// No past uses these keys.
 const UNUSED: Range<u16> = 60_000..60_100;
@@ -147,15 +148,22 @@ impl Subject {
                 }
             }
             Event::StalledReader(writes) => {
-                let shared = Arc::clone(self);
-                in_parallel(self, 1, move |subject, _| {
+                let meeting = Arc::new(Barrier::new(2));
+                let (subject, with_writer) = (Arc::clone(self), Arc::clone(&meeting));
+                let reader = thread::spawn(move || {
+                    // A thread's first call collects in any case.
+                    subject.on(UNUSED.start, Op::Peek);
                     either!(&subject.container, map => {
                         let _pin = map.pin();
-                        in_parallel(&shared, 1, move |subject, _| {
-                            (0..writes).for_each(|n| subject.on(n % 16, write));
-                        });
+                        with_writer.wait();
+                        with_writer.wait();
                     });
                 });
+                meeting.wait();
+                (0..writes).for_each(|n| self.on(n % 16, write));
+                meeting.wait();
+                // The writer is idle from here on, so it is the reader that must drop the values.
+                reader.join().unwrap();
             }
         }
         self.assert_no_pile();
@@ -269,4 +277,22 @@ fn of_an_lru_cache() {
 #[test]
 fn of_an_adaptive_cache() {
     check(Kind::ADAPTIVE);
+}
+
+/// Few enough entries are removed that only their weight can be the reason to drop them.
+#[test]
+fn removed_weight_does_not_pile_up() {
+    const HEAVY: u32 = 1_000;
+    repeat(1, |_| {
+        let census = Census::default();
+        let builder = Cache::builder_by_weight(u64::from(16 * HEAVY), |_, it: &Value| it.read());
+        let cache = builder.hasher(Hashes::from(Spread::Good)).build().unwrap();
+        cache.extend((0..2_000).map(|key| (key, census.track(1))));
+        for _ in 0..200 {
+            cache.insert(0, census.track(HEAVY));
+            // An eighth of the bound, and four entries.
+            let removed = census.alive() - cache.len();
+            assert!(removed <= 2 + 4, "{removed} heavy values are alive");
+        }
+    });
 }
