@@ -48,18 +48,15 @@ fn a_purge_does_not_hide_a_deadline_in_another_bucket() {
 
 #[test]
 fn a_purge_does_not_hide_an_add() {
-    Model::new(
-        Setup::table(2).pinned(),
-        &[Add('x', 7, Short), Remove('x'), Tick],
-    )
-    .thread(&[Add('a', 1, Short)])
-    .thread(&[Purge])
-    .check(2);
+    Model::new(Setup::table(2).pinned(), &[Add('x', 7, Short), Tick])
+        .thread(&[Add('a', 1, Short)])
+        .thread(&[Purge])
+        .check(2);
 }
 
 #[test]
 fn two_purges_do_not_hide_a_deadline() {
-    let given = [Add('x', 7, Short), Add('a', 1, Endless), Remove('x'), Tick];
+    let given = [Add('x', 7, Short), Add('a', 1, Endless), Tick];
     Model::new(Setup::table(2).pinned(), &given)
         .thread(&[Purge])
         .thread(&[SetLife('a', Short), Purge])
