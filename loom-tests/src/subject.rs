@@ -18,6 +18,7 @@ const LONG: Duration = Duration::from_secs(100);
 /// Enough to refill any model that is about capacity, and to reuse the nodes that a race freed.
 const NEW_KEYS: &str = "ABC";
 
+#[allow(clippy::large_enum_variant, reason = "there is one for each run")]
 enum Container {
     Map(Map<Key, Value, Hashing>),
     Table(Table<Key, Value, Hashing>),

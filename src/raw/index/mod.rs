@@ -3,6 +3,8 @@
 //! Nodes never move, and an entry's fate is decided in its node. So the index holds nothing that
 //! cannot be [rebuilt](rebuild), and it is rebuilt a segment at a time.
 
+#![cfg_attr(crossbeam_loom, allow(clippy::modulo_one, reason = "one lane"))]
+
 #[cfg(tierhash_checks)]
 mod audit;
 mod bucket;
