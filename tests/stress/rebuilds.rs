@@ -220,7 +220,7 @@ fn in_each_rebuild(panicky: bool, interrupt: fn(&Arc<Map>)) {
                 [3, FEW - 1]
             } {
                 println!("{kind:?}, rebuild {number}, hash {at}");
-                let map = Arc::new(quiet(MANY).build(kind));
+                let map = Arc::new(quiet(MANY + 1_000).build(kind));
                 map.fill(0..FEW);
                 prepare(&map);
                 let (inside, has_run) = (Arc::clone(&map), Rc::new(Cell::new(false)));
