@@ -212,8 +212,10 @@ fn in_each_rebuild(panicky: bool, interrupt: fn(&Arc<Map>)) {
             }
         });
     }
+    // A tiny segment that removals shrink has too few keys left to reach the trap.
+    let rebuilds = &REBUILDS[..REBUILDS.len() - usize::from(cfg!(tierhash_tiny))];
     for kind in Kind::WITH_UNBOUNDED {
-        for (number, (prepare, rebuild)) in REBUILDS.into_iter().enumerate() {
+        for (number, &(prepare, rebuild)) in rebuilds.iter().enumerate() {
             for at in if cfg!(tierhash_tiny) {
                 [3, 4]
             } else {
