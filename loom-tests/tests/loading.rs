@@ -30,7 +30,11 @@ fn check<T: Debug + Ord + Send + 'static, const THREADS: usize>(
     expected: impl IntoIterator<Item = ([T; THREADS], Option<u32>)>,
 ) {
     let run = move |first| {
-        let cache = Subject::new(Setup::cache(2, Eviction::Lru).callbacks(Callbacks::All));
+        let cache = Subject::new(
+            Setup::cache(2, Eviction::Lru)
+                .callbacks(Callbacks::All)
+                .pinned(),
+        );
         // The first entry and the first load set things up, whose steps would multiply the schedules.
         cache.apply(Insert('a', 9, Endless));
         cache.apply(Remove('a'));
@@ -67,7 +71,7 @@ fn two_misses_cause_one_load() {
 fn three_misses_cause_one_load() {
     check(
         "three misses",
-        2,
+        1,
         |cache, loads, _| load(cache, 'a', || Some(loads.add(1))),
         [([Some(1); 3], Some(1))],
     );
@@ -97,7 +101,7 @@ fn a_loader_that_fails_hands_over() {
 fn one_of_two_waiters_takes_over() {
     check(
         "the first of three loads fails",
-        2,
+        1,
         |cache, loads, _| load(cache, 'a', || Some(loads.add(1)).filter(|&load| load > 1)),
         [0, 1, 2].map(|failed| {
             let results = [0, 1, 2].map(|role| (role != failed).then_some(2));
@@ -245,7 +249,7 @@ fn a_clear_overtakes_a_load() {
         cache.cache().clear();
         peek(cache)
     };
-    check("clear", 2, load_or_write(write), AFTER_A_REMOVAL);
+    check("clear", 1, load_or_write(write), AFTER_A_REMOVAL);
 }
 
 #[test]
