@@ -241,11 +241,21 @@ fn calls_that_are_overtaken_by_a_rebuild() {
     println!("froze at {points} points");
 }
 
+/// The slot still leads to the replaced node, so the later write must move it along the chain.
+#[test]
+fn a_replacement_that_is_overtaken() {
+    let insert = on(Op::Insert(Ttl::Never));
+    let runs = [vec![insert], vec![insert, insert], vec![on(Op::Remove)]];
+    Frozen::new(plain(Kind::Map), &[insert], insert).exhaust(&runs);
+}
+
 /// A thread is frozen from before it joins until after it has left, and so also while it takes over
 /// the permit and the nodes of one that left earlier, and while it collects.
 #[test]
 fn threads_that_join_collect_and_leave() {
     let runs = [
+        // A thread's first call ends by taking over from those that left, so an add must come first.
+        vec![add(4, Ttl::Never)],
         vec![
             on(Op::Peek),
             add(4, Ttl::Never),
