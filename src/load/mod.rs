@@ -16,8 +16,6 @@ mod single;
 mod spawn;
 mod waiter;
 
-use std::sync::PoisonError;
-
 pub(crate) use park::block_on;
 pub(crate) use registry::Loads;
 pub(crate) use spawn::Owner;
@@ -41,5 +39,17 @@ impl<K, V, S> Copy for Loading<'_, K, V, S> {}
 
 /// A panic in `Eq` or `Clone` under a lock leaves what it guards intact.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    // The thread sanitizer cannot see a contended `lock` succeed, but it does see a `try_lock`.
+    #[cfg(tierhash_thread_sanitizer)]
+    loop {
+        match mutex.try_lock() {
+            Ok(guard) => return guard,
+            Err(std::sync::TryLockError::Poisoned(error)) => return error.into_inner(),
+            Err(std::sync::TryLockError::WouldBlock) => std::thread::yield_now(),
+        }
+    }
+    #[cfg(not(tierhash_thread_sanitizer))]
+    mutex
+        .lock()
+        .unwrap_or_else(std::sync::PoisonError::into_inner)
 }
