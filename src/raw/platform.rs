@@ -60,6 +60,26 @@ pub(super) unsafe fn prefer_huge_pages(start: *mut u8, len: usize) {
     let _ = (start, len);
 }
 
+/// Gives the system the pages of a large block that is about to be freed. glibc keeps megabytes at
+/// the top of a thread's heap, even when it is asked to trim.
+///
+/// # Safety
+///
+/// The caller owns the `len` bytes at `start`, and has done with their contents.
+pub(super) unsafe fn discard_pages(start: *mut u8, len: usize) {
+    /// A multiple of every usual page size.
+    const STEP: usize = 64 << 10;
+    let skipped = start.addr().wrapping_neg() % STEP;
+    let len = len.saturating_sub(skipped) / STEP * STEP;
+    if len > 0 {
+        // SAFETY: these whole pages lie in the block, and the advice loses only their contents.
+        #[cfg(all(target_os = "linux", not(miri)))]
+        unsafe {
+            libc::madvise(start.add(skipped).cast(), len, libc::MADV_DONTNEED)
+        };
+    }
+}
+
 /// Asks the allocator to give freed pages back to the system. glibc otherwise keeps all that lie
 /// below a block that is still in use.
 pub(super) fn release_freed_pages() {

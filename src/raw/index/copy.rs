@@ -125,7 +125,7 @@ impl Index {
         let geometry =
             |overflow| Geometry::new(homes, self.secondary_share, overflow, mix(old_salt));
         // The smallest segment is rebuilt before its secondary tier fills, so it needs no more.
-        let is_smallest = homes == 1 && residents.is_empty() && !TINY;
+        let is_smallest = homes == 1 && residents.len() < LANES && !TINY;
         let mut layout = Layout::new(geometry(if is_smallest { 1 } else { OVERFLOW_BUCKETS }))?;
         let mut slots = try_vec(residents.len())?;
         for resident in residents {
