@@ -125,7 +125,7 @@ impl<K, V, L: Local> Store<K, V, L> {
             collector.flush(EXPLICIT_PATIENCE);
             let bytes = collector.pinned(|pin| store.bytes(pin));
             if bytes_before > bytes + WORTH_RELEASING {
-                release_freed_pages();
+                release_freed_pages(bytes_before - bytes);
             }
         });
     }

@@ -60,34 +60,29 @@ pub(super) unsafe fn prefer_huge_pages(start: *mut u8, len: usize) {
     let _ = (start, len);
 }
 
-/// Gives the system the pages of a large block that is about to be freed. glibc keeps megabytes at
-/// the top of a thread's heap, even when it is asked to trim.
-///
-/// # Safety
-///
-/// The caller owns the `len` bytes at `start`, and has done with their contents.
-pub(super) unsafe fn discard_pages(start: *mut u8, len: usize) {
-    /// A multiple of every usual page size.
-    const STEP: usize = 64 << 10;
-    let skipped = start.addr().wrapping_neg() % STEP;
-    let len = len.saturating_sub(skipped) / STEP * STEP;
-    if len > 0 {
-        // SAFETY: these whole pages lie in the block, and the advice loses only their contents.
-        #[cfg(all(target_os = "linux", not(miri)))]
-        unsafe {
-            libc::madvise(start.add(skipped).cast(), len, libc::MADV_DONTNEED)
-        };
-    }
-}
-
-/// Asks the allocator to give freed pages back to the system. glibc otherwise keeps all that lie
-/// below a block that is still in use.
-pub(super) fn release_freed_pages() {
-    // SAFETY: it has no preconditions, and touches only memory that is free.
+/// Has glibc give back to the system the pages of about `freed` bytes. It otherwise keeps all that
+/// lie below a block that is still in use, and megabytes at the top of a thread's heap.
+pub(super) fn release_freed_pages(freed: usize) {
     #[cfg(all(target_os = "linux", target_env = "gnu", not(miri)))]
-    unsafe {
-        libc::malloc_trim(0)
-    };
+    {
+        const BLOCK: usize = 1 << 20;
+        // A thread's heap is at most 64 MB, and `malloc_trim` leaves its top alone. So the top is
+        // taken as blocks, which are never touched, and all but the last are freed below that one.
+        let mut blocks = [std::ptr::null_mut(); 64];
+        let blocks = &mut blocks[..(freed / BLOCK + 8).min(64)];
+        // SAFETY: each block is freed once, and `free` accepts the null of a failure. `malloc_trim`
+        // touches only memory that is free.
+        unsafe {
+            blocks.fill_with(|| std::hint::black_box(libc::malloc(BLOCK)));
+            blocks.sort_unstable();
+            blocks[..blocks.len() - 1]
+                .iter()
+                .for_each(|&block| libc::free(block));
+            libc::malloc_trim(0);
+            libc::free(blocks[blocks.len() - 1]);
+        }
+    }
+    let _ = freed;
 }
 
 /// The monotonic clock, to be read precisely or, several times faster, as of the last tick.

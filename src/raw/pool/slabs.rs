@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::node::Node;
 use super::state::NodeId;
 use crate::raw::memory::{AllocError, try_collect, try_vec};
-use crate::raw::platform::{HUGE_PAGE, discard_pages, prefer_huge_pages};
+use crate::raw::platform::{HUGE_PAGE, prefer_huge_pages};
 use crate::sync::{AtomicU32, Ordering::Relaxed, Tally};
 
 /// A slab's numbers start at a multiple of this, and the table has a pointer for each such page.
@@ -144,8 +144,6 @@ impl Slab {
 impl Drop for Slab {
     fn drop(&mut self) {
         self.destruct(self.taken().unwrap_or(0));
-        // SAFETY: the block is still this slab's, and nothing reads it again.
-        unsafe { discard_pages(self.memory.as_ptr(), self.layout.size()) };
         // SAFETY: `new` got this block from the global allocator with this layout.
         unsafe { alloc::dealloc(self.memory.as_ptr(), self.layout) };
     }
