@@ -2,9 +2,17 @@
 
 /// Runs `job`, which must be a `move` closure, out of line.
 ///
-/// A value of more than two words is passed to a function by address, and the compiler then keeps
-/// it in memory on every path. The closure takes copies instead, on this path alone.
-#[inline(never)]
+/// A value of more than two words goes to or from a function by address, and the compiler then
+/// keeps it in memory on every path. Here it takes copies instead, on this path alone.
+#[inline(always)]
 pub(crate) fn out_of_line<T>(job: impl FnOnce() -> T) -> T {
-    job()
+    #[cold]
+    #[inline(never)]
+    fn run<T>(job: impl FnOnce() -> T, result: &mut Option<T>) {
+        *result = Some(job());
+    }
+
+    let mut result = None;
+    run(job, &mut result);
+    result.expect("the job has run")
 }

@@ -155,7 +155,7 @@ impl<K, V> Hooks<K, V> {
     /// Runs the exit callbacks in the thread's queue, all of them even if one panics.
     pub(crate) fn drain<L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         nesting: &Nesting,
         panic: &mut FirstPanic,
     ) {

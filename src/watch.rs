@@ -67,11 +67,7 @@ struct Shard {
 impl Watches {
     /// Marks any load of a key with this hash as out of date, and says whether there was one.
     #[inline]
-    pub(crate) fn overtake<K, V>(
-        &self,
-        hash: KeyHash,
-        guard: &Guard<'_, K, V, impl Local>,
-    ) -> bool {
+    pub(crate) fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<K, V, impl Local>) -> bool {
         self.0.get().is_some_and(|shards| {
             let shard = &shards[shard_of(hash)];
             shard.len.load(SeqCst) != 0 && shard.overtake(hash, guard)
@@ -81,7 +77,7 @@ impl Watches {
     /// Marks every load as out of date, and then shows its hash to `each`.
     pub(crate) fn overtake_all<K, V>(
         &self,
-        guard: &Guard<'_, K, V, impl Local>,
+        guard: &Guard<K, V, impl Local>,
         mut each: impl FnMut(KeyHash),
     ) {
         for (number, shard) in self.0.get().into_iter().flatten().enumerate() {
@@ -101,7 +97,7 @@ impl Watches {
     }
 
     /// What loading holds between loads, in the shards and in their [`WatchMap`]s.
-    pub(crate) fn bytes<K, V>(&self, guard: &Guard<'_, K, V, impl Local>) -> usize {
+    pub(crate) fn bytes<K, V>(&self, guard: &Guard<K, V, impl Local>) -> usize {
         let bytes = |shard: &Shard| {
             // A map has a pointer for each word.
             let words = guard.load(&shard.words).map(|words| size_of_val(&**words));
@@ -117,7 +113,7 @@ impl Watches {
 
 impl Shard {
     #[cold]
-    fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<'_, K, V, impl Local>) -> bool {
+    fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<K, V, impl Local>) -> bool {
         self.until_current(guard, |words| {
             let found = find(words, hash);
             found.inspect(|&(place, seen)| mark(&words[place], seen))
@@ -129,7 +125,7 @@ impl Shard {
     /// then collects the old marks, so a mark is either collected or made again.
     fn until_current<K, V, T>(
         &self,
-        guard: &Guard<'_, K, V, impl Local>,
+        guard: &Guard<K, V, impl Local>,
         mut job: impl FnMut(&[AtomicU64]) -> T,
     ) -> T {
         let current = || {
@@ -244,7 +240,7 @@ impl<T> WatchMap<T> {
         &mut self,
         shared: &Watches,
         hash: KeyHash,
-        guard: &Guard<'_, K, V, impl Local>,
+        guard: &Guard<K, V, impl Local>,
     ) {
         if !self.is_full() && !self.is_sparse() {
             return;

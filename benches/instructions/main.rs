@@ -166,7 +166,9 @@ fn main() -> ExitCode {
         _ => return usage(),
     };
     let (capacity, hasher) = (ENTRIES as usize, RandomState::default);
-    let hour = Duration::from_secs(3600);
+    // Deadlines are rounded to a share of the TTL. With a short one, the count would depend on
+    // whether the rounded deadline moves during the run.
+    let ttl = Duration::from_secs(360 * 86_400);
     macro_rules! pre_sized {
         ($builder:expr $(, $wrap:expr)?) => {{
             let map = $builder.hasher(hasher()).build().expect(FITS);
@@ -177,7 +179,7 @@ fn main() -> ExitCode {
     match subject.as_str() {
         "map" => pre_sized!(Map::builder()),
         "table" => pre_sized!(Table::builder(capacity)),
-        "table-ttl" => pre_sized!(Table::builder(capacity).default_ttl(hour)),
+        "table-ttl" => pre_sized!(Table::builder(capacity).default_ttl(ttl)),
         "cache" => pre_sized!(Cache::builder(capacity)),
         "get-cloned" => pre_sized!(Cache::builder(capacity), Cloning::<false>),
         "fetch" => pre_sized!(Cache::builder(capacity), Cloning::<true>),

@@ -7,10 +7,11 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use super::builder::CacheBuilder;
 use super::entry_ref::Ref;
 use super::operations::{container, extension, infallible};
-use crate::engine::{CacheCore, Core, Evicting, Guard};
+use crate::engine::{CacheCore, Core, Evicting, OwnedGuard};
 use crate::hasher::DefaultHashBuilder;
 use crate::load::Loads;
 use crate::raw::MAX_CAPACITY;
+use crate::raw::Upcoming;
 
 /// A lock-free cache with an exact capacity, expiry, callbacks and de-duplicated loading.
 ///
@@ -62,7 +63,7 @@ pub struct Cache<K, V, S = DefaultHashBuilder> {
 #[must_use = "a view does nothing but delay reclamation unless it is used"]
 pub struct PinnedCache<'a, K, V, S = DefaultHashBuilder> {
     core: &'a CacheCore<K, V, S>,
-    guard: Guard<'a, K, V>,
+    guard: OwnedGuard<'a, K, V>,
 }
 
 impl<K, V> Cache<K, V> {
@@ -115,7 +116,9 @@ macro_rules! eviction_operations {
         ///
         /// An expired entry is room: it is removed instead, and the result is `None`.
         pub fn evict_if_full(&self) -> Option<$entry> {
-            self.lend(|core, guard| Some(core.evict_if_full(guard)?.item()))
+            self.lend(Upcoming::Any, |core, guard| {
+                Some(core.evict_if_full(guard)?.item())
+            })
         }
 
         /// Lowers or raises the capacity, evicting as needed. It cannot be raised past the one
@@ -152,8 +155,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// The order is taken when this is called, in 24 bytes of memory for each entry.
     pub fn iter_by_recency(&self) -> impl Iterator<Item = Ref<'_, K, V>> {
-        (self.core.slots_by_recency())
-            .filter_map(|slot| self.lend(|core, guard| Some(core.entry_at(guard, &slot)?.item())))
+        (self.core.slots_by_recency()).filter_map(|slot| {
+            self.lend(Upcoming::Any, |core, guard| {
+                Some(core.entry_at(guard, &slot)?.item())
+            })
+        })
     }
 }
 

@@ -59,7 +59,7 @@ pub struct Map<K, V, S = DefaultHashBuilder> {
 #[must_use = "a view does nothing but delay reclamation unless it is used"]
 pub struct PinnedMap<'a, K, V, S = DefaultHashBuilder> {
     core: &'a Core<K, V, S, Unbounded>,
-    guard: crate::engine::Guard<'a, K, V>,
+    guard: crate::engine::OwnedGuard<'a, K, V>,
 }
 
 impl<K, V> Map<K, V> {

@@ -40,7 +40,7 @@ macro_rules! keyed_operations {
         #[inline]
         fn add_judged(&self, key: K, value: V, ttl: $crate::Ttl, on_hit: Option<impl FnOnce(&K, &V) -> $crate::Verdict>) -> $written!(bool) {
             let hash = self.core.hash(&key);
-            $written!(=> self.run(|core, guard| core.add(guard, hash, (key, value), ttl, on_hit).map(|(stored, _)| stored)))
+            $written!(=> self.run($crate::raw::Upcoming::Write(hash), |core, guard| core.add(guard, hash, (key, value), ttl, on_hit).map(|(stored, _)| stored)))
         }
 
         /// Stores the entry, replacing any that the key has.
@@ -59,7 +59,7 @@ macro_rules! keyed_operations {
         #[doc(alias = "expire_after")]
         pub fn insert_with_ttl(&self, key: K, value: V, ttl: impl Into<$crate::Ttl>) -> $written!(()) {
             let (hash, ttl) = (self.core.hash(&key), ttl.into());
-            $written!(=> self.run(|core, guard| core.insert(guard, hash, (key, value), ttl).map(drop)))
+            $written!(=> self.run($crate::raw::Upcoming::Write(hash), |core, guard| core.insert(guard, hash, (key, value), ttl).map(drop)))
         }
 
         /// [`insert`](Self::insert), returning the entry that it replaced.
@@ -67,7 +67,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn swap(&self, key: K, value: V) -> $written!(Option<$entry>) {
             let (hash, ttl) = (self.core.hash(&key), $crate::Ttl::Default);
-            let old = self.try_lend(|core, guard| core.insert(guard, hash, (key, value), ttl).map_err(Some)?.ok_or(None));
+            let old = self.try_lend($crate::raw::Upcoming::Write(hash), |core, guard| core.insert(guard, hash, (key, value), ttl).map_err(Some)?.ok_or(None));
             $written!(=> old.map(Some).or_else(|full| full.map_or(Ok(None), Err)))
         }
 
@@ -78,7 +78,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn get<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend(|core, guard| core.get(guard, hash, key))
+            self.lend($crate::raw::Upcoming::Read(hash), |core, guard| core.get(guard, hash, key))
         }
 
         /// [`get`](Self::get), returning a clone of the value, which can be kept for any time.
@@ -88,7 +88,7 @@ macro_rules! keyed_operations {
             V: Clone,
         {
             let hash = self.core.hash(key);
-            self.run(|core, guard| Some(core.get(guard, hash, key)?.value().clone()))
+            self.run($crate::raw::Upcoming::Read(hash), |core, guard| Some(core.get(guard, hash, key)?.value().clone()))
         }
 
         /// [`get`](Self::get), with `on_get` standing in for the table-wide callback in this call.
@@ -96,7 +96,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn get_and<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, on_get: impl FnOnce(&K, &V) -> $crate::Verdict) -> bool {
             let hash = self.core.hash(key);
-            self.run(|core, guard| core.get_judged(guard, hash, key, Some(on_get)).is_some())
+            self.run($crate::raw::Upcoming::Read(hash), |core, guard| core.get_judged(guard, hash, key, Some(on_get)).is_some())
         }
 
         /// [`get`](Self::get) for each key in order, giving `visit` the key's position and value.
@@ -111,7 +111,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn peek<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend(|core, guard| core.peek(guard, hash, key))
+            self.lend($crate::raw::Upcoming::Read(hash), |core, guard| core.peek(guard, hash, key))
         }
 
         /// Whether the key has a live entry. Like [`peek`](Self::peek), this is not a use.
@@ -125,7 +125,7 @@ macro_rules! keyed_operations {
         #[doc(alias = "invalidate")]
         pub fn remove<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend(|core, guard| core.remove(guard, hash, key))
+            self.lend($crate::raw::Upcoming::Write(hash), |core, guard| core.remove(guard, hash, key))
         }
 
         /// Removes the key's entry if `condition` holds for it, and returns what it removed.
@@ -133,7 +133,7 @@ macro_rules! keyed_operations {
         /// If the entry is replaced meanwhile, `condition` runs again on the new one.
         pub fn remove_if<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, condition: impl FnMut(&K, &V) -> bool) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend(|core, guard| Some(core.remove_if(guard, hash, key, condition)?.item()))
+            self.lend($crate::raw::Upcoming::Write(hash), |core, guard| Some(core.remove_if(guard, hash, key, condition)?.item()))
         }
 
         /// Atomically replaces the key's value with one computed from it, keeping the deadline.
@@ -144,7 +144,7 @@ macro_rules! keyed_operations {
         #[doc(alias = "alter", alias = "get_mut", alias = "and_modify")]
         pub fn update<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, compute: impl FnMut(&V) -> V) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend(|core, guard| core.update(guard, hash, key, compute))
+            self.lend($crate::raw::Upcoming::Write(hash), |core, guard| core.update(guard, hash, key, compute))
         }
 
         /// [`update`](Self::update), or if the key is absent, adds `compute(None)` with the default
@@ -153,7 +153,7 @@ macro_rules! keyed_operations {
         #[doc(alias = "update_or_insert", alias = "and_upsert_with")]
         pub fn upsert(&self, key: K, mut compute: impl FnMut(Option<&V>) -> V) -> $written!($entry) {
             let hash = self.core.hash(&key);
-            $written!(=> self.try_lend(|core, guard| {
+            $written!(=> self.try_lend($crate::raw::Upcoming::Write(hash), |core, guard| {
                 let outcome = core.compute(guard, hash, key, move |old| $crate::Change::Amend(compute(old)));
                 outcome.map(|[_, after]| after.expect("a value was given"))
             }))
@@ -192,7 +192,7 @@ macro_rules! keyed_operations {
         #[doc(alias = "entry", alias = "and_compute_with", alias = "remove_if_mut")]
         pub fn compute(&self, key: K, decide: impl FnMut(Option<&V>) -> $crate::Change<V>) -> $written!($crate::Computed<'_, K, V>) {
             let hash = self.core.hash(&key);
-            let held = self.core.pin().hold_pair(&self.core, |core, guard| core.compute(guard, hash, key, decide));
+            let held = self.core.pin_for($crate::raw::Upcoming::Write(hash)).hold_pair(&self.core, |core, guard| core.compute(guard, hash, key, decide));
             $written!(=> held.map($crate::Computed::new))
         }
 
@@ -204,19 +204,19 @@ macro_rules! keyed_operations {
         #[doc(alias = "or_insert_with")]
         pub fn get_or_insert_with(&self, key: K, compute: impl FnOnce() -> V) -> $written!($entry) {
             let hash = self.core.hash(&key);
-            if let Some(found) = self.lend(|core, guard| core.get(guard, hash, &key)) {
+            if let Some(found) = self.lend($crate::raw::Upcoming::Read(hash), |core, guard| core.get(guard, hash, &key)) {
                 let found = $crate::unwind::discarding((key, compute), found);
                 return $written!(=> Ok::<_, $crate::Full<K, V>>(found));
             }
             // Computed outside the pin, since it may be slow.
             let (value, on_hit) = (compute(), self.core.hooks().on_hit.as_deref());
-            $written!(=> self.try_lend(|core, guard| Ok(core.add(guard, hash, (key, value), $crate::Ttl::Default, on_hit)?.1)))
+            $written!(=> self.try_lend($crate::raw::Upcoming::Write(hash), |core, guard| Ok(core.add(guard, hash, (key, value), $crate::Ttl::Default, on_hit)?.1)))
         }
 
         /// Gives the key's entry a new deadline, and says whether there was one. This is not a use.
         pub fn set_ttl<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, ttl: impl Into<$crate::Ttl>) -> bool {
             let (hash, ttl) = (self.core.hash(key), ttl.into());
-            self.run(|core, guard| core.set_ttl(guard, hash, key, ttl))
+            self.run($crate::raw::Upcoming::Read(hash), |core, guard| core.set_ttl(guard, hash, key, ttl))
         }
 
         /// Removes each entry for which `keep` is false.
@@ -278,8 +278,8 @@ macro_rules! keyed_operations {
         }
 
         #[inline(always)]
-        fn lend(&self, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> Option<$crate::raw::Item<'g, K, V>>) -> Option<$entry> {
-            self.try_lend(|core, guard| find(core, guard).ok_or(())).ok()
+        fn lend(&self, upcoming: $crate::raw::Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Option<$crate::raw::Item<'g, K, V>>) -> Option<$entry> {
+            self.try_lend(upcoming, |core, guard| find(core, guard).ok_or(())).ok()
         }
     };
 }
@@ -359,13 +359,13 @@ macro_rules! container {
             }
 
             #[inline(always)]
-            fn run<T>(&self, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> T) -> T {
-                self.core.pinned(|guard| job(&self.core, guard))
+            fn run<T>(&self, upcoming: $crate::raw::Upcoming, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> T) -> T {
+                self.core.pin_for(upcoming).run(|guard| job(&self.core, guard))
             }
 
             #[inline(always)]
-            fn try_lend<E>(&self, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<Ref<'_, K, V>, E> {
-                Ok(Ref::new(self.core.pin().hold(&self.core, find)?, self.core.expiry()))
+            fn try_lend<E>(&self, upcoming: $crate::raw::Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<Ref<'_, K, V>, E> {
+                Ok(Ref::new(self.core.pin_for(upcoming).hold(&self.core, find)?, self.core.expiry()))
             }
         }
 
@@ -393,12 +393,12 @@ macro_rules! container {
             $crate::api::operations::inspections!();
 
             #[inline(always)]
-            fn run<T>(&self, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> T) -> T {
+            fn run<T>(&self, _: $crate::raw::Upcoming, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> T) -> T {
                 job(self.core, &self.guard)
             }
 
             #[inline(always)]
-            fn try_lend<E>(&self, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<'g, K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<&V, E> {
+            fn try_lend<E>(&self, _: $crate::raw::Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<&V, E> {
                 find(self.core, &self.guard).map(|item| item.value())
             }
         }

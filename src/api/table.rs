@@ -7,7 +7,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use super::builder::TableBuilder;
 use super::entry_ref::Ref;
 use super::operations::container;
-use crate::engine::{Core, Guard, Refusing};
+use crate::engine::{Core, OwnedGuard, Refusing};
 use crate::error::Full;
 use crate::hasher::DefaultHashBuilder;
 
@@ -59,7 +59,7 @@ pub struct Table<K, V, S = DefaultHashBuilder> {
 #[must_use = "a view does nothing but delay reclamation unless it is used"]
 pub struct PinnedTable<'a, K, V, S = DefaultHashBuilder> {
     core: &'a Core<K, V, S, Refusing>,
-    guard: Guard<'a, K, V>,
+    guard: OwnedGuard<'a, K, V>,
 }
 
 impl<K, V> Table<K, V> {

@@ -30,7 +30,7 @@ pub(crate) type Outcome<'g, K, V> = [Option<Item<'g, K, V>>; 2];
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     pub(crate) fn compute<'g>(
         &'g self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: K,
         mut decide: impl FnMut(Option<&V>) -> Change<V>,
@@ -120,7 +120,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// Not a `compute`, because it has no key of its own to add.
     pub(crate) fn update<'g, Q: Equivalent<K> + ?Sized>(
         &'g self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
         mut compute: impl FnMut(&V) -> V,

@@ -55,14 +55,14 @@ impl Counters {
 }
 
 #[inline]
-pub(super) fn count<K, V>(guard: &Guard<'_, K, V>, event: Event, tier: Tier) {
+pub(super) fn count<K, V>(guard: &Guard<K, V>, event: Event, tier: Tier) {
     if let Some(counters) = &guard.local().counters {
         counters.events[tier as usize][event as usize].add(1);
     }
 }
 
 #[inline]
-pub(super) fn add_to<K, V>(guard: &Guard<'_, K, V>, total: Total, amount: u64) {
+pub(super) fn add_to<K, V>(guard: &Guard<K, V>, total: Total, amount: u64) {
     if let Some(counters) = &guard.local().counters {
         counters.totals[total as usize].add(amount);
     }

@@ -27,7 +27,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(super) fn evict<'g, T>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         need: Need,
         writer: Option<&Writer<'_, K>>,
         end: impl Fn(Entry<'g, K, V>, KeyHash) -> Option<T> + Copy,
@@ -62,7 +62,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     pub(super) fn evict_one<'g>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         need: Need,
         writer: Option<&Writer<'_, K>>,
     ) -> Option<Entry<'g, K, V>> {
@@ -80,7 +80,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     #[inline]
-    pub(super) fn note_miss(&self, guard: &Guard<'_, K, V>, hash: KeyHash) {
+    pub(super) fn note_miss(&self, guard: &Guard<K, V>, hash: KeyHash) {
         if let Some(evicting) = self.bound.evicting() {
             let len = move || self.len_under(guard);
             (evicting.policy).missed(guard, &guard.local().eviction, hash, len);
@@ -115,7 +115,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// Does a write's share of lowering a bound. Whoever lowered it cannot wait for the room of the
     /// writes in flight, so those writes make up for it.
     #[inline]
-    pub(super) fn keep_to_bounds(&self, guard: &Guard<'_, K, V>) {
+    pub(super) fn keep_to_bounds(&self, guard: &Guard<K, V>) {
         if self.is_over_bounds() {
             self.approach_bounds(guard, true);
         }
@@ -123,7 +123,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Takes a step towards each bound. `false` if there is nothing more that can be done.
     #[cold]
-    fn approach_bounds(&self, guard: &Guard<'_, K, V>, is_write: bool) -> bool {
+    fn approach_bounds(&self, guard: &Guard<K, V>, is_write: bool) -> bool {
         let Some(evicting) = self.bound.evicting() else {
             return false;
         };
@@ -145,7 +145,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     /// Withholds or restores some permits.
-    fn move_permits(&self, guard: &Guard<'_, K, V>, limit: &Limit, may_withhold: bool) -> bool {
+    fn move_permits(&self, guard: &Guard<K, V>, limit: &Limit, may_withhold: bool) -> bool {
         let mut progress = false;
         // Goes round again after withholding: the limit may have been raised meanwhile, by a call
         // that found nothing to restore.
@@ -172,10 +172,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
-    pub(crate) fn evict_if_full<'g>(
-        &'g self,
-        guard: &'g Guard<'g, K, V>,
-    ) -> Option<Entry<'g, K, V>> {
+    pub(crate) fn evict_if_full<'g>(&'g self, guard: &'g Guard<K, V>) -> Option<Entry<'g, K, V>> {
         let need = || match self.bound.weights() {
             _ if self.len_under(guard) >= self.capacity() => Some(Need::Entry),
             Some(weights) if weights.total() >= weights.bound() => Some(Need::Weight),

@@ -9,7 +9,7 @@ use super::write::{Postponed, Rule};
 use super::{Bound, CacheCore, Core, Entry, Guard};
 use crate::cold::out_of_line;
 use crate::expiry::{Life, Ttl};
-use crate::raw::{Exit, KeyHash};
+use crate::raw::{Exit, KeyHash, Upcoming};
 use crate::sync::Raised;
 use crate::watch::Watches;
 
@@ -48,7 +48,7 @@ impl Drop for Finishing<'_> {
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     /// Keeps a load of the key that is under way from storing its result.
     #[inline]
-    pub(super) fn overtake_load(&self, guard: &Guard<'_, K, V>, hash: KeyHash) {
+    pub(super) fn overtake_load(&self, guard: &Guard<K, V>, hash: KeyHash) {
         if self
             .bound
             .evicting()
@@ -86,7 +86,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
     ) -> Result<V, Option<V>> {
         if self.expiry.fields() == 0 {
             return self
-                .pinned(|guard| Some(self.get(guard, hash, key)?.value().clone()))
+                .pin_for(Upcoming::Read(hash))
+                .run(|guard| Some(self.get(guard, hash, key)?.value().clone()))
                 .ok_or(None);
         }
         out_of_line(move || {

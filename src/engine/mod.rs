@@ -4,12 +4,14 @@
 //! across it is given back by a destructor, and an entry's bookkeeping is complete before its
 //! callbacks run.
 
+mod add;
 #[cfg(tierhash_checks)]
 mod audit;
 mod bound;
 mod compute;
 mod counters;
 mod evict;
+mod insert;
 mod loaded;
 mod read;
 mod remove;
@@ -30,11 +32,12 @@ use self::counters::Counters;
 use crate::eviction::ThreadState;
 use crate::expiry::{Clock, Expiry, Lifetimes, Sweeper};
 use crate::hooks::{Cause, Hooks, Nesting};
-use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Store};
+use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Store, Upcoming};
 use crate::sync::Tally;
 use crate::unwind::FirstPanic;
 
-pub(crate) type Guard<'s, K, V> = raw::Guard<'s, K, V, Local>;
+pub(crate) type Guard<K, V> = raw::Guard<K, V, Local>;
+pub(crate) type OwnedGuard<'s, K, V> = raw::OwnedGuard<'s, K, V, Local>;
 pub(crate) type Entry<'g, K, V> = raw::Entry<'g, K, V, Local>;
 pub(crate) type CacheCore<K, V, S> = Core<K, V, S, Evicting<K, V>>;
 
@@ -83,6 +86,8 @@ pub(crate) struct Core<K, V, S, B> {
     is_silent: bool,
     /// A write has nothing to work out but its deadline, and no callback to hold back.
     has_plain_writes: bool,
+    /// Both of those, and entries do not expire unless a write says so.
+    is_bare: bool,
 }
 
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
@@ -119,6 +124,10 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
             counters: Some(Box::default()),
             ..Local::default()
         };
+        let is_silent = !record_stats && hooks.on_add.is_none() && !hooks.hears_exits();
+        let has_plain_writes = options.fields == 0
+            && hooks.ttl_from.is_none()
+            && !(bound.evicting().is_some() && hooks.hears_exits());
         Self {
             store: Store::new(
                 options,
@@ -129,10 +138,9 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
                 },
             ),
             has_plain_gets: !record_stats && hooks.on_get.is_none() && !expiry.resets(),
-            has_plain_writes: options.fields == 0
-                && hooks.ttl_from.is_none()
-                && !(bound.evicting().is_some() && hooks.hears_exits()),
-            is_silent: !record_stats && hooks.on_add.is_none() && !hooks.hears_exits(),
+            is_silent,
+            has_plain_writes,
+            is_bare: is_silent && has_plain_writes && !expiry.has_default(),
             hasher,
             expiry,
             hooks,
@@ -141,19 +149,19 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn pin(&self) -> Guard<'_, K, V> {
-        self.store.pin()
+    #[inline]
+    pub(crate) fn pin(&self) -> OwnedGuard<'_, K, V> {
+        self.store.pin(Upcoming::Any)
     }
 
-    /// Runs `job` under a new pin, which ends before the result is given: a destructor that
-    /// panicked there would otherwise leak it.
     #[inline(always)]
-    pub(crate) fn pinned<T>(&self, job: impl FnOnce(&Guard<'_, K, V>) -> T) -> T {
-        let guard = self.pin();
-        let result = job(&guard);
-        drop(guard);
-        result
+    pub(crate) fn pin_for(&self, upcoming: Upcoming) -> OwnedGuard<'_, K, V> {
+        self.store.pin(upcoming)
+    }
+
+    #[inline]
+    pub(crate) fn pinned<T>(&self, job: impl FnOnce(&Guard<K, V>) -> T) -> T {
+        self.pin().run(job)
     }
 
     #[inline]
@@ -181,7 +189,7 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         (self.store.pin_if_used()).map_or(0, |guard| self.len_under(&guard))
     }
 
-    fn len_under(&self, guard: &Guard<'_, K, V>) -> usize {
+    fn len_under(&self, guard: &Guard<K, V>) -> usize {
         let withheld = self.bound.evicting().map_or(0, |it| it.limit.withheld());
         (guard.permits_in_use().saturating_sub(withheld)).min(self.capacity())
     }

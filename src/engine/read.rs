@@ -19,7 +19,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline]
     pub(crate) fn find<'g, Q: Equivalent<K> + ?Sized>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {
@@ -29,7 +29,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(crate) fn get<'g, Q: Equivalent<K> + ?Sized>(
         &'g self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Item<'g, K, V>> {
@@ -46,27 +46,21 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 _ => {}
             }
         }
-        guard.out_of_line(self, move |core, guard| {
-            Some(
-                core.get_judged(guard, hash, key, core.hooks.on_get.as_deref())?
-                    .item(),
-            )
-        })
+        out_of_line(move || self.get_judged(guard, hash, key, self.hooks.on_get.as_deref()))
+            .map(Entry::item)
     }
 
     #[inline(always)]
     pub(crate) fn peek<'g, Q: Equivalent<K> + ?Sized>(
         &'g self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Item<'g, K, V>> {
         match guard.probe(hash, key, false) {
             Probe::Found(entry) if !self.expiry.has_expired(entry) => Some(entry.item()),
             Probe::Absent => None,
-            _ => guard.out_of_line(self, move |core, guard| {
-                Some(core.find(guard, hash, key)?.item())
-            }),
+            _ => out_of_line(move || Some(self.find(guard, hash, key)?.item())),
         }
     }
 
@@ -74,7 +68,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(never)]
     pub(crate) fn get_judged<'g, Q: Equivalent<K> + ?Sized>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
         judge: Option<impl FnOnce(&K, &V) -> Verdict>,
@@ -116,7 +110,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     pub(crate) fn set_ttl<Q: Equivalent<K> + ?Sized>(
         &self,
-        guard: &Guard<'_, K, V>,
+        guard: &Guard<K, V>,
         hash: KeyHash,
         key: &Q,
         ttl: Ttl,
@@ -161,10 +155,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(super) fn promote(&self, entry: Entry<'_, K, V>) {
         if let Some(evicting) = self.bound.evicting() {
-            let has_weight = || self.weight_of(entry) > 0;
+            let has_weight = move || self.weight_of(entry) > 0;
             evicting
                 .policy
-                .touch(entry.guard().slots(), entry.place(), has_weight);
+                .touch(entry.guard(), entry.place(), has_weight);
         }
     }
 

@@ -20,7 +20,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(crate) fn remove<'g, Q: Equivalent<K> + ?Sized>(
         &'g self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Item<'g, K, V>> {
@@ -33,15 +33,13 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 Some(entry.item())
             }
             Probe::Absent => None,
-            _ => guard.out_of_line(self, move |core, guard| {
-                Some(core.remove_if(guard, hash, key, |_, _| true)?.item())
-            }),
+            _ => out_of_line(move || Some(self.remove_if(guard, hash, key, |_, _| true)?.item())),
         }
     }
 
     pub(crate) fn remove_if<'g, Q: Equivalent<K> + ?Sized>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
         condition: impl FnMut(&K, &V) -> bool,
@@ -73,7 +71,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline]
     pub(super) fn find_to_write<'g, Q: Equivalent<K> + ?Sized>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V>> {

@@ -87,7 +87,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(never)]
     pub(super) fn find_permit<'g>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         wanted: usize,
         writer: Option<&Writer<'_, K>>,
     ) -> Result<Permit<'g>, NoRoom> {
@@ -138,7 +138,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(never)]
     fn reserve_weight<'g>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         weights: &'g Weights<K, V>,
         weight: u32,
         replacing: Option<Entry<'g, K, V>>,
@@ -173,7 +173,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Not for an entry that a callback adds already expired, if the victim's callback would be put
     /// off. An `on_expired` that adds such entries would have them displace each other without end.
-    fn may_take_expired_room(&self, guard: &Guard<'_, K, V>, writer: &Writer<'_, K>) -> bool {
+    fn may_take_expired_room(&self, guard: &Guard<K, V>, writer: &Writer<'_, K>) -> bool {
         let (nesting, is_cache) = (&guard.local().nesting, self.bound.evicting().is_some());
         !(nesting.is_queueing_in_callback(is_cache) && self.expiry.is_zero(writer.life))
     }
@@ -197,7 +197,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         }
     }
 
-    fn count_removed_weight(&self, guard: &Guard<'_, K, V>, weight: u32) {
+    fn count_removed_weight(&self, guard: &Guard<K, V>, weight: u32) {
         let weights = self
             .bound
             .weights()

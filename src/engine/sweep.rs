@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use super::{Bound, Core, Entry, Guard};
+use super::{Bound, Core, Entry, Guard, OwnedGuard};
 use crate::raw::{Exit, Moment, Order, Scan};
 
 /// The buckets that a write's sweep, or one unit of a purge's budget, looks into.
@@ -11,14 +11,14 @@ const BUCKETS_PER_SWEEP: usize = 4;
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// A write's share of the housekeeping. It comes first, while the write holds nothing.
     #[inline]
-    pub(super) fn sweep_if_due(&self, guard: &Guard<'_, K, V>) {
+    pub(super) fn sweep_if_due(&self, guard: &Guard<K, V>) {
         if guard.local().sweeper.is_due() {
             self.sweep(guard);
         }
     }
 
     #[cold]
-    fn sweep(&self, guard: &Guard<'_, K, V>) {
+    fn sweep(&self, guard: &Guard<K, V>) {
         let sweeper = &guard.local().sweeper;
         if let Some(_sweeping) = sweeper.begin()
             && let Some(now) = self.due(guard)
@@ -33,7 +33,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// Removes at most `budget` entries.
     pub(crate) fn purge_expired(&self, budget: usize) -> usize {
         let begin =
-            |guard: Guard<'_, K, V>| Some((self.due(&guard)?, guard.local().sweeper.scan()));
+            |guard: OwnedGuard<'_, K, V>| Some((self.due(&guard)?, guard.local().sweeper.scan()));
         let Some((now, mut scan)) = self.store.pin_if_used().and_then(begin) else {
             return 0;
         };
@@ -53,7 +53,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// The time, if some entry may have expired.
     #[inline]
-    pub(super) fn due(&self, guard: &Guard<'_, K, V>) -> Option<Moment> {
+    pub(super) fn due(&self, guard: &Guard<K, V>) -> Option<Moment> {
         let earliest = Moment::from_bits(guard.slots().least(Order::Deadline)?);
         self.expiry.has_passed(earliest).then(|| self.expiry.now())
     }
@@ -61,7 +61,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// Removes up to `budget` entries from the next bucket that is due, and says how many.
     fn purge_next(
         &self,
-        guard: &Guard<'_, K, V>,
+        guard: &Guard<K, V>,
         now: Moment,
         scan: &mut Scan,
         budget: usize,
@@ -75,7 +75,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     /// Removes an expired entry if there is one, and says whether it did.
-    pub(super) fn remove_one_expired(&self, guard: &Guard<'_, K, V>) -> bool {
+    pub(super) fn remove_one_expired(&self, guard: &Guard<K, V>) -> bool {
         let end = |entry| self.try_end(entry, Exit::Expired, None);
         self.due(guard)
             .is_some_and(|now| self.end_one_expired(guard, now, end).is_some())
@@ -85,7 +85,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(never)]
     pub(super) fn end_one_expired<'g, T>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         now: Moment,
         end: impl Fn(Entry<'g, K, V>) -> Option<T>,
     ) -> Option<T> {
@@ -104,7 +104,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// says to stop. `None` if no bucket is left.
     fn visit_next_expired<'g>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         now: Moment,
         scan: &mut Scan,
         end: &mut dyn FnMut(Entry<'g, K, V>) -> bool,

@@ -9,7 +9,7 @@ use crate::raw::{Bookmark, Fit, Walk};
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     pub(crate) fn next_entry<'g>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         walk: &mut Walk,
     ) -> Option<Entry<'g, K, V>> {
         std::iter::from_fn(|| guard.next_entry(walk, &|key| self.hash(key)))
@@ -26,17 +26,26 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             return;
         }
         self.overtake_all_loads();
-        let (mut walk, mut has_removed) = (Walk::default(), false);
+        let (mut walk, mut has_removed, mut last) = (Walk::default(), false, None);
         // One pin for each entry lets the removed ones be recycled on the way.
         while let guard = self.pin()
             && let Some(entry) = self.next_entry(&guard, &mut walk)
         {
+            // A segment shrinks once the walk has left it, and is not rebuilt for entries that are
+            // about to go. That frees more memory than the lists of free nodes take.
+            let position = entry.place().position();
+            if let Some(left) = last
+                .replace(position)
+                .filter(|&it| has_removed && it != position)
+            {
+                guard.shrink(left, fit, &|key| self.hash(key));
+            }
             let end = |entry| self.try_remove_in_place(entry);
             has_removed |= self
                 .end_if(entry, |key, value| !keep(key, value), end)
                 .is_some();
         }
-        // Only now, or each segment would be rebuilt for entries that are about to go.
+
         if has_removed || fit == Fit::Tight {
             self.shrink(fit);
         }
@@ -59,7 +68,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
 
     pub(crate) fn entry_at<'g>(
         &self,
-        guard: &'g Guard<'g, K, V>,
+        guard: &'g Guard<K, V>,
         slot: &Bookmark,
     ) -> Option<Entry<'g, K, V>> {
         self.unexpired(guard.entry_at_bookmark(slot)?)

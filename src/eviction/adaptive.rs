@@ -106,7 +106,7 @@ impl Adaptive {
     #[inline]
     pub(super) fn missed<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
         len: impl FnOnce() -> usize,
@@ -131,7 +131,7 @@ impl Adaptive {
     #[inline]
     pub(super) fn admit<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
     ) -> u16 {
@@ -146,7 +146,7 @@ impl Adaptive {
     #[inline]
     fn recall<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
     ) -> Option<Class> {
@@ -165,7 +165,7 @@ impl Adaptive {
     #[inline]
     pub(super) fn added<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         place: Place<'_>,
         len: impl FnOnce() -> usize,
@@ -177,7 +177,7 @@ impl Adaptive {
     #[inline]
     fn count_in_batch<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         len: impl FnOnce() -> usize,
     ) {
@@ -212,18 +212,13 @@ impl Adaptive {
         thread.left_in_batch.set(batch - 1);
     }
 
-    pub(super) fn shrink<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>, entries: usize) {
+    pub(super) fn shrink<K, V, L: Local>(&self, guard: &Guard<K, V, L>, entries: usize) {
         self.often_written.1.shrink_to(entries as u64);
         self.fit_history(guard, entries, false);
     }
 
     /// Replaces a history of the wrong size, and makes the first if `is_needed`.
-    fn fit_history<K, V, L: Local>(
-        &self,
-        guard: &Guard<'_, K, V, L>,
-        entries: usize,
-        is_needed: bool,
-    ) {
+    fn fit_history<K, V, L: Local>(&self, guard: &Guard<K, V, L>, entries: usize, is_needed: bool) {
         let old = guard.load(&self.history);
         if old.map_or(is_needed, |old| !old.suits(entries))
             // Without memory it goes on as it is.
@@ -237,7 +232,7 @@ impl Adaptive {
     #[inline]
     pub(super) fn evict<'g, K, V, L: Local, T>(
         &self,
-        guard: &'g Guard<'g, K, V, L>,
+        guard: &'g Guard<K, V, L>,
         thread: &ThreadState,
         try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
     ) -> Option<T> {
@@ -316,7 +311,7 @@ impl Adaptive {
         (!self.limits().age(Rank(place.rank().load(Relaxed)))).into()
     }
 
-    pub(super) fn bytes<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>) -> usize {
+    pub(super) fn bytes<K, V, L: Local>(&self, guard: &Guard<K, V, L>) -> usize {
         guard.load(&self.history).map_or(0, History::bytes)
     }
 }

@@ -21,6 +21,7 @@ impl Limit {
     }
 
     /// The capacity that was last set.
+    #[inline]
     pub(crate) fn capacity(&self) -> usize {
         self.built - self.target()
     }

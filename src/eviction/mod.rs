@@ -15,7 +15,7 @@ pub(crate) use weights::{Reserved, Weigher, Weights};
 use self::adaptive::Adaptive;
 use self::lru::Lru;
 use crate::cold::out_of_line;
-use crate::raw::{Guard, KeyHash, Local, Place, Ranking, Slots, Usage};
+use crate::raw::{Guard, KeyHash, Local, Place, Ranking, Usage};
 
 /// How a [`Cache`](crate::Cache) chooses what to evict. Both policies are lock-free.
 ///
@@ -78,7 +78,7 @@ impl Policy {
     #[inline]
     pub(crate) fn admit<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
         has_weight: bool,
@@ -93,7 +93,7 @@ impl Policy {
     #[inline]
     pub(crate) fn added<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         place: Place<'_>,
         len: impl FnOnce() -> usize,
@@ -107,7 +107,7 @@ impl Policy {
     #[inline]
     pub(crate) fn missed<K, V, L: Local>(
         &self,
-        guard: &Guard<'_, K, V, L>,
+        guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
         len: impl FnOnce() -> usize,
@@ -118,16 +118,19 @@ impl Policy {
     }
 
     /// The entry in `place` was used. It may have left since.
-    #[inline]
-    pub(crate) fn touch<'g>(
+    #[inline(always)]
+    pub(crate) fn touch<'g, K, V, L: Local>(
         &self,
-        slots: Slots<'g>,
+        guard: &'g Guard<K, V, L>,
         place: Place<'g>,
         has_weight: impl FnOnce() -> bool,
     ) {
         match self {
             Self::Adaptive(policy) => policy.touch(place),
-            Self::Lru(policy) => policy.touch(slots, place, has_weight()),
+            Self::Lru(policy) => {
+                let has_weight = has_weight();
+                out_of_line(move || policy.touch(guard.slots(), place, has_weight));
+            }
         }
     }
 
@@ -136,7 +139,7 @@ impl Policy {
     #[inline]
     pub(crate) fn evict<'g, K, V, L: Local, T>(
         &self,
-        guard: &'g Guard<'g, K, V, L>,
+        guard: &'g Guard<K, V, L>,
         thread: &ThreadState,
         need: Need,
         try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
@@ -158,14 +161,14 @@ impl Policy {
     }
 
     /// Gives back what a cache of `len` entries does not need.
-    pub(crate) fn shrink<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>, len: usize) {
+    pub(crate) fn shrink<K, V, L: Local>(&self, guard: &Guard<K, V, L>, len: usize) {
         if let Self::Adaptive(policy) = self {
             policy.shrink(guard, len);
         }
     }
 
     /// What it has allocated beside the index.
-    pub(crate) fn bytes<K, V, L: Local>(&self, guard: &Guard<'_, K, V, L>) -> usize {
+    pub(crate) fn bytes<K, V, L: Local>(&self, guard: &Guard<K, V, L>) -> usize {
         match self {
             Self::Adaptive(policy) => policy.bytes(guard),
             Self::Lru(_) => 0,

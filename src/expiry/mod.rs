@@ -1,7 +1,8 @@
 //! Lifetimes and deadlines, with as few clock reads as possible.
 //!
 //! An entry that never expires needs none. On the system clock, the coarse reading serves unless
-//! the deadline is near or the lifetime short.
+//! the deadline is near or the lifetime short. The paths that read it are marked cold, though they
+//! are not rare, so that only they pay for saving registers around the call.
 
 mod clock;
 mod lifetime;
@@ -97,7 +98,12 @@ impl Expiry {
 
     #[inline(always)]
     pub(crate) fn has_expired<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> bool {
-        entry.expires() && self.has_reached(entry.deadline().moment())
+        if !entry.expires() {
+            return false;
+        }
+
+        std::hint::cold_path();
+        self.has_reached(entry.deadline().moment())
     }
 
     #[inline(always)]
@@ -155,7 +161,11 @@ impl Expiry {
     /// The deadline for `ttl`, before any maximum lifetime.
     #[inline(always)]
     pub(crate) fn deadline(&self, ttl: Ttl) -> Deadline {
-        (self.lifetime(ttl)).map_or(Deadline::NEVER, |it| Deadline::at(self.after(it)))
+        let Some(lifetime) = self.lifetime(ttl) else {
+            return Deadline::NEVER;
+        };
+        std::hint::cold_path();
+        Deadline::at(self.after(lifetime))
     }
 
     /// The same, unless the entry that it is to replace has expired. One reading of the clock
@@ -169,12 +179,13 @@ impl Expiry {
         match self.lifetime(ttl) {
             None if !old.expires() => return Some(Deadline::NEVER),
             Some(lifetime) if lifetime.is_long() => {
+                std::hint::cold_path();
                 let now = coarse_nanos();
                 if is_far_off(old.deadline().moment(), now) {
                     return Some(Deadline::at(lifetime.after_coarse(now)));
                 }
             }
-            _ => {}
+            _ => std::hint::cold_path(),
         }
         let old = old.deadline().moment();
         out_of_line(move || (!self.has_passed(old)).then(|| self.deadline(ttl)))
@@ -232,6 +243,10 @@ impl Expiry {
     #[inline]
     pub(crate) fn is_due_for_refresh<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> bool {
         (self.refresh).is_some_and(|it| self.has_passed(Moment::from_bits(entry.field(it.field))))
+    }
+
+    pub(crate) fn has_default(&self) -> bool {
+        self.default.is_some()
     }
 
     #[inline]

@@ -53,10 +53,11 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
         rehash: impl Fn(&K) -> KeyHash,
     ) -> Addition<'g, K, V, L> {
         let (guard, hash, id) = (self.guard, arrival.hash, self.id);
-        let (index, pin) = (&guard.store.index, guard.pin());
+        let (index, pin) = (&guard.store().index, guard.pin());
         assert!(!matches!(self.key, KeySource::BorrowedFrom(_)));
         let live = self.state(arrival.deadline, arrival.unheard);
-        let place = match index.claim_home(index.segment(pin, hash.bits()), hash) {
+        let home = index.claim_home(index.segment(pin, hash.bits()), hash);
+        let place = match home {
             Some(place) => place,
             // A key that rivals have seen cannot be handed back, so it is not refused.
             None => match guard.claim(hash, live.is_linked(), &rehash) {
@@ -78,7 +79,7 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
         // If the segment is open now, any copy of it will see the node.
         if !(arrival.veto.is_none()
             && place.segment.is_open()
-            && place.is_alone(hash)
+            && ((home.is_some() && place.is_alone_at_home(hash)) || place.is_alone(hash))
             && self.node.state.change(live.claimed(), live))
         {
             std::hint::cold_path();
@@ -99,7 +100,7 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
     }
 }
 
-impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
+impl<'g, K, V, L: Local> Guard<K, V, L> {
     #[inline(never)]
     fn claim(
         &'g self,
@@ -107,7 +108,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         collide: bool,
         rehash: Rehash<'_, K>,
     ) -> Result<Place<'g>, NoSlot> {
-        (self.store.index).claim(self.pin(), hash, collide, &self.hash_node(rehash))
+        (self.store().index).claim(self.pin(), hash, collide, &self.hash_node(rehash))
     }
 
     /// Aborts every undecided add that might be of a key with this hash.
@@ -115,7 +116,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
     pub(crate) fn abort_adds(&self, hash: KeyHash) {
         self.slots().segment(hash.bits()).search(hash, |place| {
             // A claimed node may become pending instead.
-            while let Some(rival) = self.store.index.occupant(self.pin(), place)
+            while let Some(rival) = self.store().index.occupant(self.pin(), place)
                 && (rival.state.is_claimed() || rival.state.is_pending())
             {
                 rival.abort();
@@ -143,7 +144,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         hash: KeyHash,
         veto: Option<&dyn Fn() -> bool>,
     ) -> Result<FirstPanic, Retry<'g, K, V, L>> {
-        let (index, live) = (&self.guard.store.index, self.item.state);
+        let (index, live) = (&self.guard.store().index, self.item.state);
         let own = || index.read(self.guard.pin(), self.id);
         let (mut panic, mut was_pending) = (FirstPanic::default(), false);
         panic.catch(|| {
@@ -178,7 +179,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
 
     fn first_obstacle(self, hash: KeyHash) -> Option<Obstacle> {
         self.place.segment.search(hash, |place| {
-            let other = self.guard.store.index.occupant(self.guard.pin(), place)?;
+            let other = self.guard.store().index.occupant(self.guard.pin(), place)?;
             if other.id == self.id {
                 None
             } else if other.state.is_live() {
@@ -192,7 +193,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
 
     /// Tries to commit the pending node, or else the earliest pending twin.
     fn decide(self, hash: KeyHash) {
-        let (index, pin) = (&self.guard.store.index, self.guard.pin());
+        let (index, pin) = (&self.guard.store().index, self.guard.pin());
         let (mut id, mut place, mut pending) = (self.id, self.place, self.item.state.pending());
         // A twin may have been added to a later segment before the candidate became pending.
         while let Some(current) = index.follow(pin, place) {
@@ -218,7 +219,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         if place.number() == candidate.number() {
             return None;
         }
-        let (index, pin) = (&self.guard.store.index, self.guard.pin());
+        let (index, pin) = (&self.guard.store().index, self.guard.pin());
         let mut other = index.occupant(pin, place)?;
         loop {
             if other.state.is_live() || other.state.is_pending() {
@@ -243,7 +244,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         // SAFETY: only its adder retires an aborted node. Other threads never read its value, nor
         // its key unless it was seen, and the mark keeps what is moved from being dropped again.
         unsafe {
-            let node = guard.store.node(self.id);
+            let node = guard.store().node(self.id);
             if !was_seen {
                 let (key, value) = (node.take_key(), node.take_value());
                 node.state.mark_superseded(true);

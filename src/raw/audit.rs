@@ -16,17 +16,17 @@ impl<K, V, L: Local> Store<K, V, L> {
         let Some(guard) = self.pin_if_used() else {
             return (1, 1);
         };
-        let outline = self.index.outline(guard.pin());
+        let outline = guard.store().index.outline(guard.pin());
         guard.into_record();
         outline
     }
 }
 
-impl<K, V, L: Local> Guard<'_, K, V, L> {
+impl<K, V, L: Local> Guard<K, V, L> {
     /// What `retire` requires. Breaking it frees a node under a reader only on the rarest schedules.
     pub(super) fn audit_retirement(&self, id: NodeId) {
         unhooked(|| {
-            let state = self.store.index.read(self.pin(), id).state;
+            let state = self.store().index.read(self.pin(), id).state;
             let is_dead = !state.is_live() && !state.is_pending() && !state.is_claimed();
             assert!(is_dead, "node {id} is retired alive");
             // A large table's check would take longer than all else.
@@ -39,13 +39,13 @@ impl<K, V, L: Local> Guard<'_, K, V, L> {
     }
 }
 
-impl<'g, K: Eq, V, L: Local> Guard<'g, K, V, L> {
+impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
     /// Panics if an invariant is broken, and otherwise gives the entries. No other thread may be
     /// using the store. `rehash` is `None` if the hasher is inconsistent.
     pub(crate) fn audit(&'g self, rehash: Option<Rehash<'g, K>>) -> Vec<Entry<'g, K, V, L>> {
         match rehash {
-            Some(rehash) => (self.store.index).audit(self.pin(), Some(&self.hash_node(rehash))),
-            None => self.store.index.audit(self.pin(), None),
+            Some(rehash) => (self.store().index).audit(self.pin(), Some(&self.hash_node(rehash))),
+            None => self.store().index.audit(self.pin(), None),
         }
         let places = self.slots().segments().flat_map(|segment| segment.places());
         let entries = Vec::from_iter(places.filter_map(|place| self.live_at(place)));
@@ -63,7 +63,7 @@ impl<'g, K: Eq, V, L: Local> Guard<'g, K, V, L> {
 
     /// No node has two uses, and unless some await reclamation, each has one.
     fn audit_nodes(&self, entries: &[Entry<'_, K, V, L>]) {
-        let (index, pin) = (&self.store.index, self.pin());
+        let (index, pin) = (&self.store().index, self.pin());
         let mut uses = HashMap::new();
         let mut note = |id: NodeId, purpose: &'static str| {
             assert_eq!(
@@ -76,14 +76,14 @@ impl<'g, K: Eq, V, L: Local> Guard<'g, K, V, L> {
             note(entry.id, "an entry");
             if entry.item.state.is_linked() {
                 // SAFETY: the node is linked, and live.
-                let holder = unsafe { self.store.node(entry.id).link() };
+                let holder = unsafe { self.store().node(entry.id).link() };
                 let state = index.read(pin, holder).state;
                 let holds = state.key_passed() && !state.is_linked();
                 assert!(holds, "node {} is linked to one in {state:x?}", entry.id);
                 note(holder, "a key's holder");
             }
         }
-        let records = &self.store.threads().registry(pin).records;
+        let records = &self.store().threads.registry(pin).records;
         let free = index
             .pool
             .free_nodes(records.iter().map(|record| &record.nodes));

@@ -6,12 +6,13 @@
 //! reached, and each thread recycles its own batches a few at a time.
 
 use std::mem::needs_drop;
+use std::ptr::NonNull;
 
-use super::epoch::{Duties, Duty, Pin};
+use super::epoch::{Duties, Duty, Pin, Stack};
 use super::guard::Guard;
 use super::platform::release_freed_pages;
 use super::pool::BATCH;
-use super::store::Store;
+use super::store::{Shared, Store};
 use super::thread::{Local, Record};
 use crate::sync::TINY;
 use crate::unwind::FirstPanic;
@@ -35,20 +36,20 @@ const WORTH_RELEASING: usize = 1 << 20;
 
 /// One thread's turn at collecting, during which it is not pinned but for single steps.
 struct Collector<'a, K, V, L: Local> {
-    store: &'a Store<K, V, L>,
+    store: &'a Shared<K, V, L>,
     record: &'a Record<L>,
     panic: FirstPanic,
 }
 
-impl<K, V, L: Local> Store<K, V, L> {
+impl<K, V, L: Local> Shared<K, V, L> {
     /// # Safety
     ///
-    /// `record` is the calling thread's in this store. It may be gone afterwards.
+    /// `record` is the calling thread's, in a borrowed store of this type. It may be gone afterwards.
     #[cold]
-    pub(super) unsafe fn do_duties(&self, record: *const Record<L>) {
+    pub(super) unsafe fn do_duties(record: NonNull<Record<L>>) {
         // SAFETY: as the caller promises.
         unsafe {
-            self.collect(record, |it| {
+            Self::collect(record, |it| {
                 if !it.puts_off_retry() {
                     it.do_duties(it.record.participant.duties.take())
                 }
@@ -61,13 +62,9 @@ impl<K, V, L: Local> Store<K, V, L> {
     /// # Safety
     ///
     /// As for `do_duties`.
-    unsafe fn collect(
-        &self,
-        this: *const Record<L>,
-        job: impl FnOnce(&mut Collector<'_, K, V, L>),
-    ) {
+    unsafe fn collect(this: NonNull<Record<L>>, job: impl FnOnce(&mut Collector<'_, K, V, L>)) {
         // SAFETY: as the caller promises. It does not leave while `collecting` is set.
-        let record = unsafe { &*this };
+        let (record, store) = unsafe { (this.as_ref(), this.as_ref().store.cast().as_ref()) };
         // SAFETY: this thread is the owner.
         if unsafe { record.participant.handle() }.is_pinned() {
             return;
@@ -77,7 +74,7 @@ impl<K, V, L: Local> Store<K, V, L> {
         };
         let panic = FirstPanic::default();
         let mut collector = Collector {
-            store: self,
+            store,
             record,
             panic,
         };
@@ -93,7 +90,9 @@ impl<K, V, L: Local> Store<K, V, L> {
         }
         panic.resume();
     }
+}
 
+impl<K, V, L: Local> Store<K, V, L> {
     /// Runs `job` now if the thread is not pinned. Otherwise it flushes once it no longer is.
     fn collect_now(&self, job: impl FnOnce(&mut Collector<'_, K, V, L>)) {
         let Some(guard) = self.pin_if_used() else {
@@ -101,7 +100,7 @@ impl<K, V, L: Local> Store<K, V, L> {
         };
         guard.flush_soon();
         // SAFETY: the record is this thread's, and the guard has ended without its duties.
-        unsafe { self.collect(guard.into_record(), job) };
+        unsafe { Shared::collect(guard.into_record(), job) };
     }
 
     /// Drops every removed key and value that no pin protects.
@@ -113,8 +112,8 @@ impl<K, V, L: Local> Store<K, V, L> {
     /// store took before the caller began to shrink it.
     pub(crate) fn trim(&self, bytes_before: usize) {
         self.collect_now(|collector| {
-            let (store, own) = (self, &collector.record.nodes);
-            let (pool, threads) = (&store.index.pool, store.threads());
+            let (store, own) = (collector.store, &collector.record.nodes);
+            let (pool, threads) = (&store.index.pool, &*store.threads);
             collector.pinned(|pin| {
                 (threads.registry(pin).records.iter())
                     .for_each(|it| pool.adopt(pin, own, &it.nodes));
@@ -131,7 +130,7 @@ impl<K, V, L: Local> Store<K, V, L> {
     }
 }
 
-impl<K, V, L: Local> Guard<'_, K, V, L> {
+impl<K, V, L: Local> Guard<K, V, L> {
     /// Has every removed entry dropped when the thread's outermost guard ends.
     pub(crate) fn flush_soon(&self) {
         self.record().participant.duties.raise(Duty::Flush);
@@ -139,17 +138,22 @@ impl<K, V, L: Local> Guard<'_, K, V, L> {
 }
 
 impl<K, V, L: Local> Collector<'_, K, V, L> {
+    fn epoch(&self) -> crossbeam_epoch::Guard {
+        // SAFETY: this thread is the owner, and does not leave while it is collecting.
+        unsafe { self.record.participant.handle() }.pin()
+    }
+
     fn pinned<T>(&self, job: impl FnOnce(Pin<'_>) -> T) -> T {
         self.with_epoch(|pin, _| job(pin))
     }
 
     fn with_epoch<T>(&self, job: impl FnOnce(Pin<'_>, &crossbeam_epoch::Guard) -> T) -> T {
-        let participant = &self.record.participant;
-        // SAFETY: this thread is the owner, the guard is its own, and the store holds the `Grace`.
-        unsafe {
-            let epoch = participant.handle().pin();
-            job(Pin::new(participant, &epoch), &epoch)
-        }
+        let epoch = self.epoch();
+        // SAFETY: the guard is this participant's, and the store holds the `Grace`.
+        job(
+            unsafe { Pin::new(&self.record.participant, &epoch) },
+            &epoch,
+        )
     }
 
     /// Keeps readers from doing nothing but retry for as long as one of them is stalled.
@@ -161,7 +165,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
             ..
         } = self.record;
         if !participant.duties.is_only(Duty::Retry)
-            || waited_for.get() <= self.store.threads().grace.ended()
+            || waited_for.get() <= self.store.threads.grace.ended()
         {
             return false;
         }
@@ -170,7 +174,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
     }
 
     fn do_duties(&mut self, duties: Duties) {
-        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        let (pool, threads) = (&self.store.index.pool, &*self.store.threads);
         let (own, recycled_at) = (&self.record.nodes, &self.record.recycled_at);
         let is_over = |unsealed: usize| {
             needs_drop::<(K, V)>()
@@ -181,6 +185,9 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         let must_flush = self.pinned(|pin| {
             if duties.has(Duty::Threads) {
                 threads.prune(pin, pool, own);
+            }
+            if !is_routine {
+                self.renew_home_map(pin, duties.has(Duty::Garbage));
             }
             if needs_drop::<(K, V)>() && (is_due || !is_routine || is_over(own.retired.len())) {
                 self.review(pin);
@@ -204,9 +211,21 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         self.recycle(must_flush || (is_due && has_backlog));
     }
 
+    /// A thread that may have replaced the directory itself tells the others.
+    fn renew_home_map(&self, pin: Pin<'_>, tells_others: bool) {
+        let (current, own) = (self.store.index.home_map(pin), self.record.home_map.take());
+        if own.is(current) {
+            return self.record.home_map.set(own);
+        }
+        self.record.home_map.set(current.clone());
+        if tells_others {
+            self.store.threads.ask_all(pin, Duty::HomeMap);
+        }
+    }
+
     /// Sees a period through, or else leaves that to whoever is in the way.
     fn await_or_hand_on(&self, patience: usize, is_retry: bool) {
-        let (threads, record) = (self.store.threads(), self.record);
+        let (threads, record) = (&*self.store.threads, self.record);
         let mut has_ended = self.await_period(patience);
         if !has_ended && !is_retry {
             self.pinned(|pin| threads.ask_all(pin, Duty::Retry));
@@ -229,7 +248,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
 
     /// Shares out the budget afresh, and seals the nodes of the threads that are at their quota.
     fn review(&self, pin: Pin<'_>) {
-        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        let (pool, threads) = (&self.store.index.pool, &*self.store.threads);
         let budget = 16 + threads.permits_in_use(pin) / 8;
         let records = &threads.registry(pin).records;
         let quota = (1 + budget / 2 / records.len()).min(BATCH);
@@ -246,7 +265,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
     }
 
     fn seal_all(&self) {
-        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        let (pool, threads) = (&self.store.index.pool, &*self.store.threads);
         self.pinned(|pin| {
             for record in &threads.registry(pin).records {
                 pool.seal(pin, &self.record.nodes, &record.nodes.retired);
@@ -255,7 +274,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
     }
 
     fn flush(&mut self, patience: usize) {
-        let (pool, threads) = (&self.store.index.pool, self.store.threads());
+        let (pool, threads) = (&self.store.index.pool, &*self.store.threads);
         self.record.participant.duties.take();
         self.pinned(|pin| {
             threads.prune(pin, pool, &self.record.nodes);
@@ -265,13 +284,14 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         });
         self.seal_all();
         self.record.participant.duties.take();
+        self.pinned(|pin| self.renew_home_map(pin, true));
         self.await_or_hand_on(patience, false);
         self.recycle(true);
     }
 
     /// Takes steps until a period that begins now has ended. `false` if a reader is in the way.
     fn await_period(&self, patience: usize) -> bool {
-        let threads = self.store.threads();
+        let threads = &*self.store.threads;
         let (grace, departures) = (&threads.grace, threads.departures.get());
         let (wanted, mut ended) = (grace.stamp(), grace.ended());
         // Only an explicit call works through any number of bags.
@@ -294,34 +314,33 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
     /// Drops what has waited long enough: this thread's, or every thread's.
     fn recycle(&mut self, all: bool) {
         let (store, record) = (self.store, self.record);
-        let (pool, threads) = (&store.index.pool, store.threads());
+        let (pool, threads) = (&store.index.pool, &*store.threads);
         record.recycled_at.set(record.nodes.retired.total());
-        let ended = threads.grace.ended();
-        let mut panic = std::mem::take(&mut self.panic);
-        let mut empty = |id| {
-            // SAFETY: it was retired once and has had its grace period, this thread alone took its
-            // batch, and it is pinned.
-            let (key, value, freed) = unsafe { store.empty(id) };
-            panic.drop_each(key, value);
-            freed
-        };
-        self.pinned(|pin| {
-            let records = if all {
-                &threads.registry(pin).records[..]
-            } else {
-                &[]
-            };
-            for lists in records.iter().map(|it| &it.nodes).chain([&record.nodes]) {
-                // Read after `ended`, which follows the retirement of any node that shares a key.
-                let must_empty = needs_drop::<(K, V)>() || store.shares_keys.get() != 0;
-                pool.recycle(
-                    lists,
-                    &record.nodes,
-                    ended,
-                    must_empty.then_some(&mut empty),
-                );
-            }
-        });
+        let (ended, ready) = (threads.grace.ended(), Stack::default());
+        record.nodes.take_ready(ended, &ready, &record.nodes);
+        if all {
+            self.pinned(|pin| {
+                (threads.registry(pin).records.iter())
+                    .for_each(|it| it.nodes.take_ready(ended, &ready, &record.nodes));
+            });
+        }
+        // Read after `ended`, which follows the retirement of any node that shares a key.
+        let must_empty = needs_drop::<(K, V)>() || store.shares_keys.get() != 0;
+        let (mut panic, mut holders) = (std::mem::take(&mut self.panic), Vec::new());
+        for batch in ready.take_all() {
+            // One pin for all would hold back the next period for as long as this backlog takes.
+            // With more threads than cores, the next backlog would then be larger still.
+            let _epoch = must_empty.then(|| self.epoch());
+            let empty = must_empty.then_some(|id| {
+                // SAFETY: it was retired once and has had its grace period, this thread alone took
+                // its batch, and it is pinned.
+                let (key, value, freed) = unsafe { store.empty(id) };
+                panic.drop_each(key, value);
+                freed
+            });
+            pool.recycle(batch, empty, &mut holders);
+        }
+        pool.recycle_holders(&holders);
         self.panic = panic;
         threads.grace.drop_garbage();
     }

@@ -8,7 +8,7 @@ use super::thread::Local;
 
 /// Once it has been stored it is *spent*, and its methods panic.
 pub(crate) struct Draft<'g, K, V, L: Local> {
-    pub(super) guard: &'g Guard<'g, K, V, L>,
+    pub(super) guard: &'g Guard<K, V, L>,
     pub(super) node: &'g Node<K, V>,
     pub(super) id: NodeId,
     pub(super) key: KeySource,
@@ -25,13 +25,13 @@ pub(super) enum KeySource {
     Spent,
 }
 
-impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
+impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// An empty node.
     #[inline(always)]
     pub(super) fn allocate(&'g self) -> Result<(NodeId, &'g Node<K, V>), AllocError> {
         // SAFETY: the lists are this thread's.
         let found = unsafe {
-            self.store
+            self.store()
                 .index
                 .pool
                 .allocate(self.pin(), &self.record().nodes)
@@ -43,10 +43,10 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
 
     #[cold]
     fn refill(&self) -> Result<(NodeId, *mut u8), AllocError> {
-        let (pool, own) = (&self.store.index.pool, &self.record().nodes);
+        let (pool, own) = (&self.store().index.pool, &self.record().nodes);
         let growth = || {
             let entries = self.permits_in_use();
-            let capacity = self.store.options().capacity;
+            let capacity = self.store().capacity;
             (
                 entries,
                 capacity.map_or(usize::MAX, |most| most.saturating_sub(entries)),
@@ -72,7 +72,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         #[cfg(tierhash_checks)]
         self.audit_retirement(id);
         // SAFETY: as the caller promises, and the lists are this thread's.
-        unsafe { (self.store.index.pool).retire(self.pin(), &self.record().nodes, id) };
+        unsafe { (self.store().index.pool).retire(self.pin(), &self.record().nodes, id) };
     }
 
     /// Gives the key and value back if there is no memory for a node.
@@ -106,14 +106,14 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         value: V,
         key: KeySource,
     ) -> Draft<'g, K, V, L> {
-        if self.store.shares_keys.get() == 0 {
-            self.store.shares_keys.set(1);
+        if self.store().shares_keys.get() == 0 {
+            self.store().shares_keys.set(1);
         }
         // SAFETY: as the caller promises.
         unsafe {
-            let node = self.store.node(id);
+            let node = self.store().node(id);
             node.put_link(if state.is_linked() {
-                self.store.node(other).link()
+                self.store().node(other).link()
             } else {
                 other
             });
@@ -186,7 +186,7 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
     pub(crate) fn set_field(&self, number: usize, value: u64) {
         assert!(self.key != KeySource::Spent);
         // SAFETY: the node is this thread's.
-        unsafe { self.guard.store.index.pool.field(self.id, number) }.set(value);
+        unsafe { self.guard.store().index.pool.field(self.id, number) }.set(value);
     }
 
     /// Spends it, and gives the key and value, unless other threads may have seen the key.

@@ -27,7 +27,7 @@ pub(crate) struct Item<'g, K, V> {
 /// A node that was live at some instant of this pin. Each change succeeds only if the state is
 /// still the one that was seen; after a failure, [`Entry::reload`] tells what happened.
 pub(crate) struct Entry<'g, K, V, L: Local> {
-    pub(super) guard: &'g Guard<'g, K, V, L>,
+    pub(super) guard: &'g Guard<K, V, L>,
     pub(super) item: Item<'g, K, V>,
     pub(super) id: NodeId,
     /// Its segment may have been replaced since.
@@ -102,7 +102,7 @@ impl<'g, K, V> Item<'g, K, V> {
     }
 }
 
-impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
+impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// # Safety
     ///
     /// The pin protects the node, which has had `state`, and whose key other threads may read.
@@ -113,7 +113,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         let key = unsafe {
             if state.is_linked() {
                 std::hint::cold_path();
-                self.store.node(node.link()).key()
+                self.store().node(node.link()).key()
             } else {
                 node.key()
             }
@@ -148,7 +148,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
 
     #[inline]
     pub(super) fn live_at(&'g self, place: Place<'g>) -> Option<Entry<'g, K, V, L>> {
-        let occupant = self.store.index.occupant(self.pin(), place)?;
+        let occupant = self.store().index.occupant(self.pin(), place)?;
         occupant
             .state
             .is_live()
@@ -173,11 +173,11 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
     pub(crate) fn help(&'g self, position: u64, rehash: Rehash<'g, K>) {
         let segment = self.slots().segment(position);
         if !segment.is_open() {
-            (self.store.index).help(self.pin(), segment, &self.hash_node(rehash));
+            (self.store().index).help(self.pin(), segment, &self.hash_node(rehash));
         }
     }
 
-    /// [`Self::find`] for the common case, in which the first tag is the key's own or there is none.
+    /// [`Self::find`] for the common case, in which no node on the way is in flux or linked.
     /// For a caller that is `writing`, the segment must also be open.
     #[inline(always)]
     pub(crate) fn probe<Q: Equivalent<K> + ?Sized>(
@@ -186,28 +186,37 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         key: &Q,
         writing: bool,
     ) -> Probe<'g, K, V, L> {
-        let segment = self.slots().segment(hash.bits());
+        let index = &self.store().index;
+        let segment = index.segment(self.pin(), hash.bits());
         if writing && !segment.is_open() {
             std::hint::cold_path();
             return Probe::Unsure;
         }
-        let place = match segment.first(hash) {
-            Ok(place) => place,
-            Err(has_spilled) => match has_spilled.then(|| segment.first_spilled(hash)).flatten() {
-                Some(place) => place,
-                None => return Probe::Absent,
-            },
+        let plain_at = |place: Place<'g>| {
+            let occupant = index.read(self.pin(), place.node()?);
+            (occupant.state.is_live_with_own_key()).then(|| self.entry(place, occupant))
         };
-        if let Some(id) = place.node()
-            && let occupant = self.store.index.read(self.pin(), id)
-            && occupant.state.is_live_with_own_key()
-            && let entry = self.entry(place, occupant)
-            && key.equivalent(entry.key())
-        {
-            return Probe::Found(entry);
+        let mut home = segment.at_home(hash);
+        while let Some(place) = home.first() {
+            let Some(entry) = plain_at(place) else {
+                std::hint::cold_path();
+                return Probe::Unsure;
+            };
+            if key.equivalent(entry.key()) {
+                return Probe::Found(entry);
+            }
+            std::hint::cold_path();
+            home.skip();
+        }
+        if !home.has_spilled(hash) {
+            return Probe::Absent;
         }
         std::hint::cold_path();
-        Probe::Unsure
+        let Some(place) = segment.first_spilled(hash) else {
+            return Probe::Absent;
+        };
+        let found = plain_at(place).filter(|entry| key.equivalent(entry.key()));
+        found.map_or(Probe::Unsure, Probe::Found)
     }
 
     /// What a rebuild hashes its live and pending nodes with.
@@ -219,7 +228,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
     /// Gives back the room that the segment at `position` does not need. Says where the next is.
     pub(crate) fn shrink(&'g self, position: u64, fit: Fit, rehash: Rehash<'g, K>) -> Option<u64> {
         // Without memory for a smaller one, it stays as it is.
-        let _ = (self.store.index).shrink(self.pin(), position, fit, &self.hash_node(rehash));
+        let _ = (self.store().index).shrink(self.pin(), position, fit, &self.hash_node(rehash));
         self.slots().segment(position).range().end().checked_add(1)
     }
 
@@ -231,9 +240,9 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         rehash: Rehash<'g, K>,
     ) -> Result<Option<u64>, AllocError> {
         if position == 0 {
-            self.store.index.pool.reserve(self.pin(), entries)?;
+            self.store().index.pool.reserve(self.pin(), entries)?;
         }
-        (self.store.index).reserve(self.pin(), position, entries, &self.hash_node(rehash))
+        (self.store().index).reserve(self.pin(), position, entries, &self.hash_node(rehash))
     }
 
     /// Lends out the thread's queue of postponed exits, which the allocator may use meanwhile.
@@ -265,7 +274,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
         // SAFETY: the node was live in this state under a pin that the queue has carried on until
         // now, and that this guard carries on for `'g`.
         Some((
-            unsafe { self.item(self.store.node(next.id), next.state) },
+            unsafe { self.item(self.store().node(next.id), next.state) },
             next.exit,
         ))
     }
@@ -288,7 +297,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     }
 
     #[inline]
-    pub(crate) fn guard(self) -> &'g Guard<'g, K, V, L> {
+    pub(crate) fn guard(self) -> &'g Guard<K, V, L> {
         self.guard
     }
 
@@ -317,12 +326,12 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     #[inline]
     pub(crate) fn field(self, number: usize) -> u64 {
         // SAFETY: the pin protects the node.
-        unsafe { self.guard.store.index.pool.field(self.id, number) }.get()
+        unsafe { self.guard.store().index.pool.field(self.id, number) }.get()
     }
 
     /// This entry as it is now, or its latest replacement; `None` if that has left.
     pub(crate) fn reload(self) -> Option<Self> {
-        let latest = self.guard.store.index.latest(self.guard.pin(), self.id);
+        let latest = self.guard.store().index.latest(self.guard.pin(), self.id);
         latest
             .state
             .is_live()
@@ -341,7 +350,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
             return None;
         }
         let is_earlier = deadline.moment() < self.deadline().moment();
-        (self.guard.store.index).note_deadline(self.guard.pin(), self.place, state, is_earlier);
+        (self.guard.store().index).note_deadline(self.guard.pin(), self.place, state, is_earlier);
         self.item.state = state;
         Some(self)
     }
@@ -395,7 +404,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
             record.account.release(1);
         }
         let is_sparse = guard
-            .store
+            .store()
             .index
             .unlink(guard.pin(), self.place, self.id, state, hash);
         // SAFETY: this thread's exchange ended the node, and its slot no longer holds it.
@@ -415,7 +424,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
         deadline: Deadline,
         unheard: bool,
     ) -> Option<Self> {
-        let (guard, index) = (self.guard, &self.guard.store.index);
+        let (guard, index) = (self.guard, &self.guard.store().index);
         guard.assert_same(draft.guard);
         let passing = matches!(draft.key, KeySource::BorrowedFrom(_));
         assert!(!passing || draft.key == KeySource::BorrowedFrom(self.id));

@@ -26,6 +26,7 @@ mod index;
 mod memory;
 #[cfg(crossbeam_loom)]
 mod outline;
+mod owned;
 mod platform;
 mod pool;
 mod store;
@@ -37,13 +38,14 @@ pub(crate) use add::{Addition, Arrival};
 pub(crate) use draft::Draft;
 pub(crate) use entry::{Credit, Entry, Item, Probe, Rehash};
 pub(crate) use epoch::Swap;
-pub(crate) use guard::{Guard, Held, HeldPair, Permit};
+pub(crate) use guard::{Guard, Permit};
 pub(crate) use index::{
-    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Usage,
+    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Upcoming, Usage,
 };
 pub(crate) use memory::{AllocError, OnceBox, zeroed_words};
 #[cfg(crossbeam_loom)]
 pub use outline::Outline;
+pub(crate) use owned::{Held, HeldPair, OwnedGuard};
 pub(crate) use platform::SystemClock;
 pub use pool::MAX_CAPACITY;
 pub(crate) use pool::{Deadline, Exit, Moment};

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Weak};
 
-use super::guard::Guard;
 use super::index::Segment;
+use super::owned::OwnedGuard;
 use super::thread::Local;
 
 /// A store at one time.
@@ -34,11 +34,11 @@ impl Outline {
     }
 }
 
-impl<K, V, L: Local> Guard<'_, K, V, L> {
+impl<K, V, L: Local> OwnedGuard<'_, K, V, L> {
     /// It leaves the thread's duties undone, so that looking changes nothing.
     pub(crate) fn into_outline(self) -> Outline {
-        let (index, pin) = (&self.store.index, self.pin());
-        let records = &self.store.threads().registry(pin).records;
+        let (index, pin) = (&self.store().index, self.pin());
+        let records = &self.store().threads.registry(pin).records;
         let segments = Vec::from_iter(self.slots().segments());
         let outline = Outline {
             directory: index.directory_len(pin),

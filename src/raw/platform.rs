@@ -101,7 +101,7 @@ impl SystemClock {
         Self::read(libc::CLOCK_MONOTONIC_COARSE)
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(clock: libc::clockid_t) -> Duration {
         let mut time = std::mem::MaybeUninit::<libc::timespec>::uninit();
         // SAFETY: the pointer is valid for a write of one `timespec`.

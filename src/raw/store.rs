@@ -1,13 +1,17 @@
 //! The shared structure, and the calls that concern all of it.
 
 use std::marker::PhantomData;
+use std::mem::needs_drop;
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::epoch::Pin;
 use super::guard::Guard;
-use super::index::{Index, KeyHash, Ranking, Tier, mix};
+use super::index::{Index, KeyHash, Ranking, Tier, Upcoming, mix, mix_by};
 use super::memory::OnceBox;
+use super::owned::OwnedGuard;
+
 use super::pool::{MAX_CAPACITY, Moment, Node, NodeId, Pool, Shape};
 use super::thread::{Local, Record, Threads};
 use crate::sync::Tally;
@@ -24,24 +28,35 @@ pub(crate) struct Options {
     pub(crate) fields: usize,
 }
 
-/// It allocates nothing until it is first pinned. It is invariant in `K` and `V`.
+/// It allocates nothing until it is first pinned.
 pub(crate) struct Store<K, V, L: Local> {
-    pub(super) index: Index,
-    threads: OnceBox<Arc<Threads<L>>>,
+    /// Differs from that of every other store, and is not zero.
+    serial: u64,
+    /// Odd.
+    seed: u64,
+    shared: OnceBox<Shared<K, V, L>>,
     options: Options,
     new_local: fn() -> L,
-    /// Whether a node was ever linked to another's key.
-    pub(super) shares_keys: Tally,
     /// How far `take_next` has got: a position among the hashes, and a slot of its segment.
     taken: Option<(u64, usize)>,
+}
+
+/// The part of a store that never moves, so that each thread's record can lead to it. It is
+/// invariant in `K` and `V`.
+pub(super) struct Shared<K, V, L: Local> {
+    pub(super) index: Index,
+    pub(super) threads: Arc<Threads<L>>,
+    pub(super) capacity: Option<usize>,
+    /// Whether a node was ever linked to another's key.
+    pub(super) shares_keys: Tally,
     owns: PhantomData<*mut (K, V)>,
 }
 
 // SAFETY: it owns its keys and values.
-unsafe impl<K: Send, V: Send, L: Local> Send for Store<K, V, L> {}
+unsafe impl<K: Send, V: Send, L: Local> Send for Shared<K, V, L> {}
 // SAFETY: threads share `&K` and `&V`, and one thread drops what another wrote. The rules at the
 // top of `raw` keep those accesses apart.
-unsafe impl<K: Send + Sync, V: Send + Sync, L: Local> Sync for Store<K, V, L> {}
+unsafe impl<K: Send + Sync, V: Send + Sync, L: Local> Sync for Shared<K, V, L> {}
 
 /// How the index and the pool are used.
 #[derive(Default)]
@@ -63,26 +78,13 @@ impl<K, V, L: Local> Store<K, V, L> {
         let serial = SERIALS.fetch_add(1, Relaxed);
         // A check must take the same steps each time that it is run.
         let is_check = cfg!(any(crossbeam_loom, tierhash_checks));
-        let seed = mix(mix(if is_check { 1 } else { serial }));
-        let (pool, capacity) = (
-            Pool::new(Shape::new::<K, V>(options.fields)),
-            options.capacity,
-        );
-        let capacity = capacity.unwrap_or(MAX_CAPACITY);
         Self {
-            index: Index::new(
-                (serial, seed),
-                capacity,
-                options.collision_rate,
-                options.ranking,
-                pool,
-            ),
-            threads: OnceBox::new(),
+            serial,
+            seed: mix(mix(if is_check { 1 } else { serial })) | 1,
+            shared: OnceBox::new(),
             options,
             new_local,
-            shares_keys: Tally::default(),
             taken: Some((0, 0)),
-            owns: PhantomData,
         }
     }
 
@@ -92,40 +94,93 @@ impl<K, V, L: Local> Store<K, V, L> {
 
     #[inline]
     pub(crate) fn key_hash(&self, hash: u64) -> KeyHash {
-        KeyHash::from_bits(mix(hash ^ self.index.seed))
+        KeyHash::from_bits(mix_by(hash, self.seed))
     }
 
     #[inline(always)]
-    pub(crate) fn pin(&self) -> Guard<'_, K, V, L> {
-        let record = Record::current(self.index.serial).unwrap_or_else(|| self.join());
-        // SAFETY: serial numbers are unique, so it is this thread's record in this store.
-        unsafe { Guard::new(self, record) }
+    pub(crate) fn pin(&self, upcoming: Upcoming) -> OwnedGuard<'_, K, V, L> {
+        let record = Record::current(self.serial).unwrap_or_else(|| self.join());
+        // SAFETY: serial numbers are unique, so it is this thread's record in this store. Only
+        // this thread changes its home map, and a prefetch calls nothing.
+        unsafe {
+            (*record.as_ref().home_map.as_ptr()).prefetch(upcoming);
+            OwnedGuard::new(record)
+        }
     }
 
     pub(crate) fn is_used(&self) -> bool {
-        self.threads.get().is_some()
+        self.shared.get().is_some()
     }
 
     /// A guard, unless the store has never been used and so is empty.
-    pub(crate) fn pin_if_used(&self) -> Option<Guard<'_, K, V, L>> {
-        self.is_used().then(|| self.pin())
+    pub(crate) fn pin_if_used(&self) -> Option<OwnedGuard<'_, K, V, L>> {
+        self.is_used().then(|| self.pin(Upcoming::Any))
     }
 
     #[cold]
-    fn join(&self) -> *const Record<L> {
-        self.index.start();
-        let new = || Threads::new(self.options.capacity, self.new_local);
-        self.threads.get_or_init(new).join(self.index.serial)
+    fn join(&self) -> NonNull<Record<L>> {
+        let shared = self.shared.get_or_init(|| {
+            let Options {
+                capacity,
+                collision_rate,
+                ranking,
+                fields,
+            } = self.options;
+            let (pool, most) = (
+                Pool::new(Shape::new::<K, V>(fields)),
+                capacity.unwrap_or(MAX_CAPACITY),
+            );
+            let index = Index::new(
+                (self.serial, self.seed),
+                most,
+                collision_rate,
+                ranking,
+                pool,
+            );
+            Shared {
+                index: index.expect("tierhash: out of memory"),
+                threads: Threads::new(capacity, self.new_local),
+                capacity,
+                shares_keys: Tally::default(),
+                owns: PhantomData,
+            }
+        });
+        shared
+            .threads
+            .join(self.serial, NonNull::from(shared).cast())
     }
 
+    /// Takes the next entry out of a store that is good for nothing else afterwards.
+    pub(crate) fn take_next(&mut self) -> Option<(K, V, Moment)> {
+        let shared = self.shared.get()?;
+        loop {
+            let (position, slot) = self.taken?;
+            // SAFETY: `&mut self` shows that no operation is in flight.
+            let segment = unsafe { shared.index.segment_at_rest(position) };
+            let Some(place) = segment.next_place(slot) else {
+                self.taken = segment.range().end().checked_add(1).map(|next| (next, 0));
+                continue;
+            };
+            self.taken = Some((position, place.number() + 1));
+            let Some(id) = place.take() else { continue };
+            // SAFETY: at rest a slot holds a live node that is in no other slot, and it has just
+            // left that one. No reader remains.
+            unsafe {
+                let state = &shared.node(id).state;
+                let live = state.load();
+                state.prepare(live.aborted());
+                if let (Some(key), Some(value), _) = shared.empty(id) {
+                    return Some((key, value, live.deadline().moment()));
+                }
+            }
+        }
+    }
+}
+
+impl<K, V, L: Local> Shared<K, V, L> {
     pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
-        self.index.bytes(pin) + self.index.pool.bytes(pin) + self.threads().bytes(pin)
-    }
-
-    /// For a thread that has joined.
-    #[inline]
-    pub(super) fn threads(&self) -> &Threads<L> {
-        self.threads.get().expect("a thread has joined")
+        let parts = self.index.bytes(pin) + self.index.pool.bytes(pin) + self.threads.bytes(pin);
+        size_of::<Self>() + parts
     }
 
     /// # Safety
@@ -173,40 +228,15 @@ impl<K, V, L: Local> Store<K, V, L> {
             }
         }
     }
-
-    /// Takes the next entry out of a store that is good for nothing else afterwards.
-    pub(crate) fn take_next(&mut self) -> Option<(K, V, Moment)> {
-        loop {
-            let (position, slot) = self.taken?;
-            // SAFETY: `&mut self` shows that no operation is in flight.
-            let segment = unsafe { self.index.segment_at_rest(position) }?;
-            let Some(place) = segment.next_place(slot) else {
-                self.taken = segment.range().end().checked_add(1).map(|next| (next, 0));
-                continue;
-            };
-            self.taken = Some((position, place.number() + 1));
-            let Some(id) = place.take() else { continue };
-            // SAFETY: at rest a slot holds a live node that is in no other slot, and it has just
-            // left that one. No reader remains.
-            unsafe {
-                let state = &self.node(id).state;
-                let live = state.load();
-                state.prepare(live.aborted());
-                if let (Some(key), Some(value), _) = self.empty(id) {
-                    return Some((key, value, live.deadline().moment()));
-                }
-            }
-        }
-    }
 }
 
-impl<K, V, L: Local> Guard<'_, K, V, L> {
+impl<K, V, L: Local> Guard<K, V, L> {
     pub(crate) fn census(&self) -> Census {
-        let (index, threads, pin) = (&self.store.index, self.store.threads(), self.pin());
+        let (index, threads, pin) = (&self.store().index, &*self.store().threads, self.pin());
         let mut census = Census {
             nodes_free: index.pool.free_len(),
             nodes_retired: index.pool.sealed_len(),
-            bytes: self.store.bytes(pin),
+            bytes: self.store().bytes(pin),
             ..Census::default()
         };
         for segment in index.segments(pin) {
@@ -228,25 +258,27 @@ impl<K, V, L: Local> Guard<'_, K, V, L> {
 
 impl<K, V, L: Local> Drop for Store<K, V, L> {
     fn drop(&mut self) {
-        let Some(threads) = self.threads.get().cloned() else {
+        if !self.is_used() {
             return;
-        };
+        }
         let mut panic = FirstPanic::default();
-        if std::mem::needs_drop::<(K, V)>() {
-            while let Some((key, value, _)) = self.take_next() {
-                panic.drop_each(key, value);
-            }
+        while needs_drop::<(K, V)>()
+            && let Some((key, value, _)) = self.take_next()
+        {
+            panic.drop_each(key, value);
+        }
+        if let Some(shared) = self.shared.get().filter(|_| needs_drop::<(K, V)>()) {
             // SAFETY: threads join and prune only in an operation.
-            for record in unsafe { threads.records_at_rest() } {
-                self.index.pool.drain(&record.nodes, |id| {
+            for record in unsafe { shared.threads.records_at_rest() } {
+                shared.index.pool.drain(&record.nodes, |id| {
                     // SAFETY: it was retired once, and no reader remains.
-                    let (key, value, _) = unsafe { self.empty(id) };
+                    let (key, value, _) = unsafe { shared.empty(id) };
                     panic.drop_each(key, value);
                 });
             }
         }
-        drop((threads, std::mem::take(&mut self.threads)));
-        if let Some(record) = Record::<L>::current(self.index.serial) {
+        self.shared = OnceBox::new();
+        if let Some(record) = Record::<L>::current(self.serial) {
             // SAFETY: the record is this thread's, and is not used again.
             unsafe { Record::leave_now(record) };
         }

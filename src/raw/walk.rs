@@ -59,11 +59,11 @@ impl Stretch {
     }
 }
 
-impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
+impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// Where a slot's entry is now. A replaced segment's own slots lead to nodes that may be gone.
     fn follow(&'g self, place: Place<'_>) -> Option<Place<'g>> {
         self.slots().confirm(place.segment);
-        let current = self.store.index.follow(self.pin(), place)?;
+        let current = self.store().index.follow(self.pin(), place)?;
         // SAFETY: that segment had not been replaced during this pin, so it lasts as long as that.
         let segment = unsafe { &*std::ptr::from_ref(current.segment) };
         Some(segment.place_at(current.number()))
@@ -114,7 +114,7 @@ impl<'g, K, V, L: Local> Guard<'g, K, V, L> {
                 self.slots().confirm(segment);
                 if segment.is_open() {
                     (segment.places_in(stretch.bucket)).for_each(|place| {
-                        self.store.index.prefetch(self.pin(), place, Access::Read)
+                        self.store().index.prefetch(self.pin(), place, Access::Read)
                     });
                 }
                 continue;

@@ -7,7 +7,8 @@ use tierhash::Cache;
 
 use crate::heap::Account;
 
-/// Runs `job` on so many threads, and `meanwhile` once all have done it and none has exited.
+/// Runs `job` on so many threads in turn, so that the bytes do not depend on the schedule, and
+/// `meanwhile` once all have done it and none has exited.
 fn burst<T>(
     account: Account,
     threads: u64,
@@ -15,17 +16,19 @@ fn burst<T>(
     meanwhile: impl FnOnce() -> T,
 ) -> T {
     let (all, job) = (&Barrier::new(threads as usize + 1), &job);
+    let turn = &Barrier::new(2);
     thread::scope(|scope| {
         let spawn = |number| {
-            scope.spawn(move || {
+            let handle = scope.spawn(move || {
                 account.join();
                 job(number);
+                turn.wait();
                 all.wait();
-                all.wait();
-            })
+            });
+            turn.wait();
+            handle
         };
         let handles = Vec::from_iter((0..threads).map(spawn));
-        all.wait();
         let result = meanwhile();
         all.wait();
         // The scope alone does not wait for their thread-locals' destructors.

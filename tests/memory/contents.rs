@@ -33,7 +33,7 @@ fn building_allocates_nothing_at_any_capacity() {
         assert_eq!(heap.count_total, 0);
     }
     println!("an empty cache: {} bytes", size_of::<Cache<u64, u64>>());
-    assert!(size_of::<Cache<u64, u64>>() <= 1536);
+    assert!(size_of::<Cache<u64, u64>>() <= 1024);
 }
 
 #[test]

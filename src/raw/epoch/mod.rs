@@ -187,6 +187,15 @@ impl<'g> Pin<'g> {
     /// `epoch` is from the handle of `participant`, whose `Grace` lasts for `'g`.
     #[inline]
     pub(super) unsafe fn new(participant: &'g Participant, _: &'g crossbeam_epoch::Guard) -> Self {
+        // SAFETY: the guard is borrowed for `'g`.
+        unsafe { Self::assume(participant) }
+    }
+
+    /// # Safety
+    ///
+    /// As for `new`, of a guard that is kept elsewhere.
+    #[inline]
+    pub(super) unsafe fn assume(participant: &'g Participant) -> Self {
         Self {
             participant,
             stays_on_thread: PhantomData,

@@ -90,7 +90,7 @@ impl Index {
     /// No bound hides the entry.
     fn audit_bounds(&self, pin: Pin<'_>, place: Place<'_>) {
         let state = self.occupant(pin, place).expect("it is filled").state;
-        let (segment, bucket) = (place.segment, place.bucket_number() as usize);
+        let (segment, bucket) = (place.segment, place.bucket_number());
         let directory = self.directory(pin);
         for &order in &Order::ALL[..self.orders()] {
             let stamp = if order == Order::Deadline {

@@ -3,7 +3,8 @@
 //! A non-zero tag means that one thread, or one entry, owns the lane. Every change to the header
 //! is a `SeqCst` read-modify-write that pairs with the loads in [`Bucket::header`].
 
-use super::tags::equal_bytes;
+use super::geometry::KeyHash;
+use super::tags::{equal_bytes, tagged};
 use crate::raw::pool::NodeId;
 use crate::sync::{AtomicU32, AtomicU64, Ordering::*, TINY};
 
@@ -95,13 +96,13 @@ impl Iterator for Lanes {
 
 impl Header {
     #[inline]
-    pub(super) fn tagged(self, tag: u8) -> Lanes {
-        Lanes(equal_bytes(self.0, tag) & Lanes::ALL.0)
+    fn vacant(self) -> Lanes {
+        Lanes(equal_bytes(self.0, VACANT) & Lanes::ALL.0)
     }
 
     #[inline]
     pub(super) fn occupied(self) -> Lanes {
-        Lanes(self.tagged(VACANT).0 ^ Lanes::ALL.0)
+        Lanes(self.vacant().0 ^ Lanes::ALL.0)
     }
 
     #[inline]
@@ -110,7 +111,7 @@ impl Header {
     }
 
     /// How many keys of `class` went on from this bucket to the next tier.
-    #[inline]
+    #[cfg(tierhash_checks)]
     pub(super) fn spills(self, class: u32) -> u64 {
         (self.0[1] >> counter_shift(class)) & STUCK
     }
@@ -133,16 +134,35 @@ impl Bucket {
         Header([self.words[0].load(SeqCst), self.words[1].load(SeqCst)])
     }
 
+    /// The lanes that bear the key's tag.
+    #[inline]
+    pub(super) fn tagged(&self, hash: KeyHash) -> Lanes {
+        Lanes(tagged(&self.words, hash) & Lanes::ALL.0)
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        let Header([low, high]) = self.header();
+        low | high << 32 == 0
+    }
+
+    /// Whether a key of this class went on to the next tier.
+    #[inline]
+    pub(super) fn has_spilled(&self, hash: KeyHash) -> bool {
+        let counters = (self.words[1].load(SeqCst) >> 32) as u32;
+        u64::from(counters >> (4 * hash.spill_class())) & STUCK != 0
+    }
+
     /// Takes a vacant lane by tagging it. Its slot is empty.
     #[inline]
     pub(super) fn claim(&self, tag: u8) -> Option<u32> {
         loop {
             let header = self.header();
-            let lane = header.tagged(VACANT).next()?;
+            let lane = header.vacant().next()?;
             let (word, shift) = tag_position(lane);
-            let tagged = header.0[word] | u64::from(tag) << shift;
+            let seen = std::hint::select_unpredictable(word == 0, header.0[0], header.0[1]);
             if self.words[word]
-                .compare_exchange(header.0[word], tagged, SeqCst, SeqCst)
+                .compare_exchange(seen, seen | u64::from(tag) << shift, SeqCst, SeqCst)
                 .is_ok()
             {
                 return Some(lane);
@@ -154,7 +174,7 @@ impl Bucket {
     #[inline]
     pub(super) fn release(&self, lane: u32) {
         let (word, shift) = tag_position(lane);
-        self.words[word].fetch_and(!(0xff << shift), SeqCst);
+        self.words[word].fetch_and((!0xff_u64).rotate_left(shift), SeqCst);
     }
 
     pub(super) fn count_spill(&self, class: u32) {

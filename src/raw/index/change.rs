@@ -11,6 +11,7 @@ use super::Index;
 use super::order::Order;
 use super::segment::{Place, Segment};
 use super::status::Status;
+use crate::cold::out_of_line;
 use crate::raw::epoch::Pin;
 use crate::sync::{AtomicU8, Ordering::SeqCst};
 
@@ -201,10 +202,9 @@ impl Index {
         if place.segment.is_open() {
             return Some(place);
         }
-        self.settle_in_rebuild(pin, place)
+        out_of_line(move || self.settle_in_rebuild(pin, place))
     }
 
-    #[cold]
     fn settle_in_rebuild<'g>(&self, pin: Pin<'g>, mut place: Place<'g>) -> Option<Place<'g>> {
         loop {
             match self.standing(pin, place.segment) {

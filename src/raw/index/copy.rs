@@ -107,10 +107,8 @@ impl Index {
         Ok(true)
     }
 
-    pub(super) fn first_segment(&self) -> Result<Arc<Segment>, AllocError> {
-        Ok(self
-            .build((0, 0), 1, self.seed, &[], |_, _| ())?
-            .into_shared())
+    pub(super) fn first_segment(&self, salt: u64) -> Result<Arc<Segment>, AllocError> {
+        Ok(self.build((0, 0), 1, salt, &[], |_, _| ())?.into_shared())
     }
 
     /// A segment that holds `residents`. `moved` hears of each one's new slot.
@@ -197,7 +195,7 @@ impl Layout {
 
     #[inline]
     fn place(&mut self, resident: &Resident) -> Result<usize, AllocError> {
-        let mut bucket = self.geometry.home(resident.hash) as usize;
+        let mut bucket = self.geometry.home(resident.hash);
         if usize::from(self.loads[bucket]) >= LANES {
             bucket = self.spill(resident.hash, bucket)?;
         }

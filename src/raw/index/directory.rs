@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use super::Index;
 use super::geometry::scale;
+use super::home_map::HomeMap;
 use super::min_tree::{Bound, MinTree};
 use super::order::Order;
 use super::segment::Segment;
@@ -22,6 +23,7 @@ pub(super) struct Directory {
     entries: Box<[AtomicPtr<Segment>]>,
     /// By [`Order`], with a leaf for each entry that bounds the root of its segment's tree.
     pub(super) bounds: [MinTree; 3],
+    pub(super) home_map: HomeMap,
     status: AtomicStatus<Directory>,
 }
 
@@ -35,6 +37,7 @@ impl Directory {
         Ok(Box::new(Self {
             entries: try_collect((0..len).map(|_| AtomicPtr::default()))?,
             bounds,
+            home_map: HomeMap::new(len)?,
             status: AtomicStatus::open(),
         }))
     }
@@ -67,36 +70,25 @@ impl Directory {
 
     pub(super) fn bytes(&self) -> usize {
         let bounds: usize = self.bounds.iter().map(MinTree::bytes).sum();
-        size_of::<Self>() + size_of_val(&*self.entries) + bounds
+        size_of::<Self>() + size_of_val(&*self.entries) + bounds + self.home_map.bytes()
     }
 }
 
 impl Index {
-    /// Makes the first directory and segment, unless they are there.
-    pub(in crate::raw) fn start(&self) {
-        if self.is_started() {
-            return;
-        }
-        let parts = Directory::new(1, self.orders(), Bound::NONE)
-            .and_then(|directory| Ok((directory, self.first_segment()?)));
-        let (directory, segment) = parts.expect("tierhash: out of memory");
-        directory.entries[0].store(Arc::as_ptr(&segment).cast_mut(), SeqCst);
-        let directory = Box::into_raw(directory);
-        match (self.directory).compare_exchange(ptr::null_mut(), directory, SeqCst, SeqCst) {
-            Ok(_) => std::mem::forget(segment),
-            // SAFETY: it was never shared.
-            Err(_) => drop(unsafe { Box::from_raw(directory) }),
-        }
-    }
-
-    pub(in crate::raw) fn is_started(&self) -> bool {
-        !self.directory.load(SeqCst).is_null()
+    /// Gives a new index its first directory and segment.
+    pub(super) fn start(self, salt: u64) -> Result<Self, AllocError> {
+        let (directory, segment) = (
+            Directory::new(1, self.orders(), Bound::NONE)?,
+            self.first_segment(salt)?,
+        );
+        directory.entries[0].store(Arc::into_raw(segment).cast_mut(), SeqCst);
+        self.directory.store(Box::into_raw(directory), SeqCst);
+        Ok(self)
     }
 
     #[inline]
     pub(super) fn directory<'g>(&'g self, _: Pin<'g>) -> &'g Directory {
-        // SAFETY: a thread starts the index before it first pins, and a directory is retired only
-        // after this pointer has left it.
+        // SAFETY: a directory is retired only after this pointer has left it.
         unsafe { &*self.directory.load(SeqCst) }
     }
 
@@ -118,11 +110,14 @@ impl Index {
                 continue;
             }
             for segment in new {
-                for entry in &directory.entries[directory.entries_for(segment)] {
+                for number in directory.entries_for(segment) {
+                    let entry = &directory.entries[number];
                     let current = entry.load(SeqCst);
                     if old.contains(&current.cast_const()) {
                         let new = Arc::as_ptr(segment).cast_mut();
-                        let _ = entry.compare_exchange(current, new, SeqCst, SeqCst);
+                        if entry.compare_exchange(current, new, SeqCst, SeqCst).is_ok() {
+                            directory.home_map.set(number, segment);
+                        }
                     }
                 }
             }
@@ -189,6 +184,8 @@ impl Index {
             }
             // Relaxed: the exchange below publishes it.
             entry.store(segment, crate::sync::Ordering::Relaxed);
+            // SAFETY: as in `segment`.
+            new.home_map.set(number, unsafe { &*segment });
         }
         let new = Box::into_raw(new);
         if !old.status.change(seen, Status::Replaced(new)) {
@@ -212,9 +209,9 @@ impl Index {
     /// # Safety
     ///
     /// No other thread uses the index while the result is in use.
-    pub(in crate::raw) unsafe fn segment_at_rest(&self, position: u64) -> Option<&Segment> {
+    pub(in crate::raw) unsafe fn segment_at_rest(&self, position: u64) -> &Segment {
         // SAFETY: as the caller promises.
-        Some(unsafe { self.directory.load(SeqCst).as_ref() }?.segment_at(position))
+        unsafe { &*self.directory.load(SeqCst) }.segment_at(position)
     }
 }
 

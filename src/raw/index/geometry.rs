@@ -45,7 +45,12 @@ pub(crate) struct KeyHash(u64);
 
 #[inline]
 pub(in crate::raw) fn mix(value: u64) -> u64 {
-    let product = u128::from(value) * 0x9e37_79b9_7f4a_7c15;
+    mix_by(value, 0x9e37_79b9_7f4a_7c15)
+}
+
+#[inline]
+pub(in crate::raw) fn mix_by(value: u64, factor: u64) -> u64 {
+    let product = u128::from(value) * u128::from(factor);
     product as u64 ^ (product >> 64) as u64
 }
 
@@ -55,6 +60,11 @@ pub(in crate::raw) fn scale(bits: u64, range: usize) -> usize {
     ((u128::from(bits) * range as u128) >> 64) as usize
 }
 
+#[inline]
+pub(super) fn home_of(hash: KeyHash, salt: u64, homes: usize) -> usize {
+    scale(hash.0.wrapping_mul(salt), homes)
+}
+
 impl KeyHash {
     #[inline]
     pub(crate) fn bits(self) -> u64 {
@@ -62,19 +72,19 @@ impl KeyHash {
     }
 
     #[inline]
-    pub(crate) fn from_bits(bits: u64) -> Self {
+    pub(crate) const fn from_bits(bits: u64) -> Self {
         Self(bits)
     }
 
     /// Never zero, which marks a vacant lane.
     #[inline]
-    pub(super) fn tag(self) -> u8 {
-        (self.0 as u8).max(1)
+    pub(super) const fn tag(self) -> u8 {
+        self.0 as u8 + (self.0 as u8 == 0) as u8
     }
 
     #[inline]
     pub(super) fn spill_class(self) -> u32 {
-        (self.0 >> 8) as u32 % SPILL_CLASSES
+        (self.0 >> 10) as u32 % SPILL_CLASSES
     }
 }
 
@@ -147,11 +157,8 @@ impl Geometry {
     }
 
     #[inline]
-    pub(super) fn home(&self, hash: KeyHash) -> u32 {
-        let home = scale(hash.0.wrapping_mul(self.salt), self.homes);
-        // SAFETY: `new` has checked the number of homes.
-        unsafe { std::hint::assert_unchecked(home < 1 << 26) };
-        home as u32
+    pub(super) fn home(&self, hash: KeyHash) -> usize {
+        home_of(hash, self.salt, self.homes)
     }
 
     #[inline]
@@ -169,7 +176,7 @@ impl Geometry {
 
     /// Every bucket that a key may use.
     pub(super) fn places(&self, hash: KeyHash) -> impl Iterator<Item = u32> + use<> {
-        let ([left, right], home) = (self.secondary(hash), self.home(hash));
+        let ([left, right], home) = (self.secondary(hash), self.home(hash) as u32);
         [home, left, right].into_iter().chain(self.overflow())
     }
 }

@@ -12,6 +12,7 @@ mod change;
 mod copy;
 mod directory;
 mod geometry;
+mod home_map;
 mod min_tree;
 mod order;
 mod rebuild;
@@ -22,7 +23,9 @@ mod tags;
 
 pub(crate) use bucket::{LANES, Lanes};
 pub(crate) use geometry::{KeyHash, Tier};
-pub(super) use geometry::{mix, scale};
+pub(super) use geometry::{mix, mix_by, scale};
+pub(super) use home_map::HomeMap;
+pub(crate) use home_map::Upcoming;
 pub(crate) use order::{Order, Scan, Usage};
 pub(crate) use rebuild::Fit;
 pub(super) use rebuild::HashNode;
@@ -37,8 +40,10 @@ use self::directory::Directory;
 use self::min_tree::UNBOUNDED;
 use self::segment::Refusal;
 use super::epoch::Pin;
+use super::memory::AllocError;
 use super::platform::Access;
 use super::pool::{AtomicState, NodeId, Pool, State};
+use crate::cold::out_of_line;
 use crate::sync::{AtomicPtr, Counter};
 
 /// Rebuilds that may fail while a key has no slot at all, before it is refused.
@@ -64,9 +69,8 @@ pub(crate) enum NoSlot {
 
 pub(super) struct Index {
     directory: AtomicPtr<Directory>,
-    /// Differs from that of every other store, and is not zero.
+    /// That of its store.
     pub(super) serial: u64,
-    pub(super) seed: u64,
     ranking: Ranking,
     /// The most keys that it will be asked to hold.
     capacity: usize,
@@ -105,19 +109,19 @@ impl Index {
         collision_rate: f64,
         ranking: Ranking,
         pool: Pool,
-    ) -> Self {
+    ) -> Result<Self, AllocError> {
         let segments = Counter::default();
         segments.add(1);
         Self {
             directory: AtomicPtr::default(),
             serial,
-            seed,
             ranking,
             capacity,
             secondary_share: geometry::secondary_share(collision_rate),
             segments,
             pool,
         }
+        .start(seed)
     }
 
     /// The segment that has the hashes around `position`. If it has been replaced, its successors
@@ -125,6 +129,10 @@ impl Index {
     #[inline]
     pub(super) fn segment<'g>(&'g self, pin: Pin<'g>, position: u64) -> &'g Segment {
         self.directory(pin).segment_at(position)
+    }
+
+    pub(super) fn home_map<'g>(&'g self, pin: Pin<'g>) -> &'g HomeMap {
+        &self.directory(pin).home_map
     }
 
     pub(super) fn segments<'g>(&'g self, pin: Pin<'g>) -> impl Iterator<Item = &'g Segment> {
@@ -235,23 +243,24 @@ impl Index {
         old: NodeId,
         new: NodeId,
     ) -> Place<'g> {
-        let Some(place) = self.settle(pin, place) else {
+        if place.segment.is_open() && place.word().advance(old, new) {
             return place;
-        };
-        if !place.word().advance(old, new) {
-            self.catch_up(pin, place.word());
         }
-        place
+        self.catch_up(pin, place).unwrap_or(place)
     }
 
-    /// Moves a slot to the end of its chain, for replacers that may have stalled.
-    #[cold]
-    fn catch_up(&self, pin: Pin<'_>, slot: &bucket::SlotWord) {
-        while let Some(id) = slot.node()
-            && let Some(successor) = self.read(pin, id).state.successor()
-        {
-            slot.advance(id, successor);
-        }
+    /// Settles a slot, and moves it to the end of its chain, for replacers that may have stalled.
+    #[inline]
+    fn catch_up<'g>(&self, pin: Pin<'g>, place: Place<'g>) -> Option<Place<'g>> {
+        out_of_line(move || {
+            let place = self.settle(pin, place)?;
+            while let Some(id) = place.node()
+                && let Some(successor) = self.read(pin, id).state.successor()
+            {
+                place.word().advance(id, successor);
+            }
+            Some(place)
+        })
     }
 
     /// Empties the slot of a node that this thread has ended, which may then be retired. `last` is
@@ -265,20 +274,19 @@ impl Index {
         last: State,
         hash: Option<KeyHash>,
     ) -> bool {
-        let Some(place) = self.settle(pin, place) else {
-            return false;
+        let settled = match place.segment.is_open() && place.node() == Some(id) {
+            true => Some(place),
+            false => self.catch_up(pin, place),
         };
-        if place.node() != Some(id) {
-            self.catch_up(pin, place.word());
-        }
+        let Some(place) = settled else { return false };
         place.release(hash);
         if last.expires() {
             self.note(pin, place, Order::Deadline, UNBOUNDED);
         }
         if !place.segment.stamps.is_empty() {
-            self.note_stamp(pin, place, None);
+            out_of_line(move || self.note_stamp(pin, place, None));
         }
-        place.bucket().header().occupied().bits() == 0 && self.is_sparse(place.segment)
+        place.bucket().is_empty() && self.is_sparse(place.segment)
     }
 
     /// Accounts for the deadline in `state`, which this thread has just given the entry at `place`.
@@ -309,7 +317,7 @@ impl Index {
     #[inline]
     pub(super) fn note_usage(&self, pin: Pin<'_>, place: Place<'_>, usage: Usage) {
         if let Usage::Stamp(stamp) = usage {
-            self.note_stamp(pin, place, Some(stamp));
+            out_of_line(move || self.note_stamp(pin, place, Some(stamp)));
         }
     }
 

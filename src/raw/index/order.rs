@@ -114,7 +114,7 @@ impl Index {
     /// Accounts for the value that `place` now has: [`UNBOUNDED`] if it has none.
     #[inline]
     pub(super) fn note(&self, pin: Pin<'_>, place: Place<'_>, order: Order, value: u64) {
-        let bucket = place.bucket_number();
+        let bucket = place.bucket_number() as u32;
         let bound = place.segment.bounds[order as usize].bound(bucket as usize);
         let is_witness = bound.witness() == place.lane();
         if bound.is_mark() || value < bound.value() || (is_witness && value != bound.value()) {
@@ -124,7 +124,6 @@ impl Index {
     }
 
     /// Accounts for the stamp that `place` now has, if it has one.
-    #[inline(never)]
     pub(super) fn note_stamp(&self, pin: Pin<'_>, place: Place<'_>, stamp: Option<u64>) {
         for &order in &Order::ALL[1..self.orders()] {
             let value = stamp.map_or(UNBOUNDED, |stamp| order.value(UNBOUNDED, stamp));

@@ -50,8 +50,40 @@ pub(crate) struct Segment {
 #[derive(Clone, Copy)]
 pub(crate) struct Place<'g> {
     pub(in crate::raw) segment: &'g Segment,
-    /// The bucket's number above the lane's four bits. Both are in range.
-    slot: usize,
+    /// One of the segment's.
+    bucket: &'g Bucket,
+    /// Less than [`LANES`].
+    lane: usize,
+}
+
+/// See [`Segment::at_home`].
+pub(in crate::raw) struct AtHome<'g> {
+    segment: &'g Segment,
+    bucket: &'g Bucket,
+    lanes: Lanes,
+}
+
+impl<'g> AtHome<'g> {
+    /// It is nearly always the key's own, so a search pays for `skip` only if it is not.
+    #[inline]
+    pub(in crate::raw) fn first(&self) -> Option<Place<'g>> {
+        Some(Place {
+            segment: self.segment,
+            bucket: self.bucket,
+            lane: { self.lanes }.next()? as usize,
+        })
+    }
+
+    #[inline]
+    pub(in crate::raw) fn skip(&mut self) {
+        self.lanes.next();
+    }
+
+    /// Whether the key may be in a later tier.
+    #[inline]
+    pub(in crate::raw) fn has_spilled(&self, hash: KeyHash) -> bool {
+        self.bucket.has_spilled(hash)
+    }
 }
 
 /// Why a segment gave no slot.
@@ -65,34 +97,13 @@ pub(super) enum Refusal {
 impl<'g> Place<'g> {
     #[inline]
     pub(super) fn bucket(self) -> &'g Bucket {
-        // SAFETY: a place's bucket is in range.
-        unsafe { self.segment.buckets.get_unchecked(self.slot / 16) }
+        self.bucket
     }
 
     #[inline]
     pub(super) fn word(self) -> &'g SlotWord {
-        if size_of::<Bucket>() != 16 * size_of::<SlotWord>() || LANES != 12 {
-            return &self.bucket().slots()[self.lane() as usize];
-        }
-        // SAFETY: a bucket is then sixteen words, the last twelve its slots, and this one is in range.
-        unsafe {
-            &*self
-                .segment
-                .buckets
-                .as_ptr()
-                .cast::<SlotWord>()
-                .add(self.slot + 4)
-        }
-    }
-
-    /// From the first slot of a bucket to one of the lanes that its header gave.
-    #[inline]
-    fn in_lane(self, lane: u32) -> Self {
-        debug_assert!(self.lane() == 0 && lane < LANES as u32);
-        Self {
-            slot: self.slot + lane as usize,
-            ..self
-        }
+        // SAFETY: a place's lane is in range.
+        unsafe { self.bucket.slots().get_unchecked(self.lane) }
     }
 
     #[inline]
@@ -101,19 +112,20 @@ impl<'g> Place<'g> {
     }
 
     #[inline]
-    pub(super) fn bucket_number(self) -> u32 {
-        (self.slot / 16) as u32
+    pub(super) fn bucket_number(self) -> usize {
+        let offset = ptr::from_ref(self.bucket).addr() - self.segment.buckets.as_ptr().addr();
+        offset / size_of::<Bucket>()
     }
 
     #[inline]
     pub(super) fn lane(self) -> u32 {
-        (self.slot % 16) as u32
+        self.lane as u32
     }
 
     /// Its position among the slots of its segment.
     #[inline]
     pub(crate) fn number(self) -> usize {
-        self.slot - self.slot / 16 * (16 - LANES)
+        self.bucket_number() * LANES + self.lane
     }
 
     /// A hash that its segment has.
@@ -123,7 +135,7 @@ impl<'g> Place<'g> {
 
     #[inline]
     pub(crate) fn tier(self) -> Tier {
-        self.segment.geometry.tier(self.bucket_number())
+        self.segment.geometry.tier(self.bucket_number() as u32)
     }
 
     /// Panics unless the store was built with ranks.
@@ -143,19 +155,17 @@ impl<'g> Place<'g> {
         self.word().publish(node);
     }
 
-    /// Whether no other slot bears the key's tag.
+    /// Whether no other slot bears the key's tag, if this one is in the key's home bucket.
     #[inline]
+    pub(in crate::raw) fn is_alone_at_home(self, hash: KeyHash) -> bool {
+        self.bucket.tagged(hash).bits() == 1 << self.lane && !self.bucket.has_spilled(hash)
+    }
+
+    /// Whether no other slot bears the key's tag.
+    #[inline(never)]
     pub(in crate::raw) fn is_alone(self, hash: KeyHash) -> bool {
-        let header = self.segment.home(hash).bucket().header();
-        let is_home = self.tier() == Tier::Primary;
-        (is_home
-            && header.tagged(hash.tag()).bits() == 1 << self.lane()
-            && header.spills(hash.spill_class()) == 0)
-            || out_of_line(move || {
-                self.segment
-                    .search(hash, |it| (it.slot != self.slot).then_some(()))
-                    .is_none()
-            })
+        let is_other = |it: Place<'_>| (!ptr::eq(it.word(), self.word())).then_some(());
+        self.segment.search(hash, is_other).is_none()
     }
 
     /// Gives up the slot of a dead node. Outside the primary tier, lookups go on paying for it
@@ -164,8 +174,8 @@ impl<'g> Place<'g> {
     pub(super) fn release(self, hash: Option<KeyHash>) {
         self.word().empty();
         self.bucket().release(self.lane());
-        if self.bucket_number() >= self.segment.geometry.homes() {
-            self.segment.uncount(self.tier(), hash);
+        if self.bucket_number() >= self.segment.geometry.homes() as usize {
+            out_of_line(move || self.segment.uncount(self.tier(), hash));
         }
     }
 }
@@ -212,20 +222,12 @@ impl Segment {
 
     #[inline]
     pub(crate) fn try_place(&self, bucket: u32, lane: u32) -> Option<Place<'_>> {
-        // SAFETY: both are in range.
-        (bucket < self.buckets() && lane < LANES as u32)
-            .then(|| unsafe { self.place_unchecked(bucket, lane) })
-    }
-
-    /// # Safety
-    ///
-    /// Both are in range.
-    #[inline]
-    unsafe fn place_unchecked(&self, bucket: u32, lane: u32) -> Place<'_> {
-        Place {
+        let bucket = self.buckets.get(bucket as usize)?;
+        (lane < LANES as u32).then_some(Place {
             segment: self,
-            slot: bucket as usize * 16 + lane as usize,
-        }
+            bucket,
+            lane: lane as usize,
+        })
     }
 
     pub(in crate::raw) fn place_at(&self, number: usize) -> Place<'_> {
@@ -276,34 +278,38 @@ impl Segment {
         self.status.is_open()
     }
 
-    /// The first slot of a key's home bucket.
     #[inline]
-    fn home(&self, hash: KeyHash) -> Place<'_> {
+    fn home(&self, hash: KeyHash) -> &Bucket {
         // SAFETY: a home is in the primary tier, which is never empty.
-        unsafe { self.place_unchecked(self.geometry.home(hash), 0) }
+        unsafe { self.buckets.get_unchecked(self.geometry.home(hash)) }
     }
 
     #[inline]
     pub(in crate::raw) fn prefetch_home(&self, hash: KeyHash, access: Access) {
-        prefetch(self.home(hash).bucket(), access);
+        prefetch(self.home(hash), access);
     }
 
-    /// The first slot at home that bears the key's tag, which is nearly always the key's own. If
-    /// there is none, says whether the key may have spilled.
+    /// The slots in the key's home bucket that bear its tag.
     #[inline]
-    pub(in crate::raw) fn first(&self, hash: KeyHash) -> Result<Place<'_>, bool> {
-        let home = self.home(hash);
-        let header = home.bucket().header();
-        match header.tagged(hash.tag()).next() {
-            Some(lane) => Ok(home.in_lane(lane)),
-            None => Err(header.spills(hash.spill_class()) != 0),
+    pub(in crate::raw) fn at_home(&self, hash: KeyHash) -> AtHome<'_> {
+        let bucket = self.home(hash);
+        AtHome {
+            segment: self,
+            bucket,
+            lanes: bucket.tagged(hash),
         }
     }
 
     /// The first slot beyond the home bucket that bears the key's tag.
     #[inline]
     pub(in crate::raw) fn first_spilled(&self, hash: KeyHash) -> Option<Place<'_>> {
-        self.search_spilled(hash, Some)
+        // Two words come back in registers.
+        let (bucket, lane) = self.search_spilled(hash, |it| Some((it.bucket, it.lane)))?;
+        Some(Place {
+            segment: self,
+            bucket,
+            lane,
+        })
     }
 
     pub(in crate::raw) fn prefetch_secondary(&self, hash: KeyHash) {
@@ -319,17 +325,20 @@ impl Segment {
         hash: KeyHash,
         mut visit: impl FnMut(Place<'g>) -> Option<T>,
     ) -> Option<T> {
-        let home = self.home(hash);
-        let header = home.bucket().header();
-        for lane in header.tagged(hash.tag()) {
-            if let Some(found) = visit(home.in_lane(lane)) {
-                return Some(found);
-            }
-        }
-        if header.spills(hash.spill_class()) == 0 {
-            return None;
-        }
-        self.search_spilled(hash, visit)
+        let bucket = self.home(hash);
+        let at_home = |lane| {
+            visit(Place {
+                segment: self,
+                bucket,
+                lane: lane as usize,
+            })
+        };
+        let found = bucket.tagged(hash).find_map(at_home);
+        found.or_else(|| {
+            bucket
+                .has_spilled(hash)
+                .then(|| self.search_spilled(hash, visit))?
+        })
     }
 
     #[inline(never)]
@@ -338,33 +347,41 @@ impl Segment {
         hash: KeyHash,
         mut visit: impl FnMut(Place<'g>) -> Option<T>,
     ) -> Option<T> {
-        let header = |bucket: u32| self.buckets[bucket as usize].header();
-        let [left, right] = self.geometry.secondary(hash);
-        let (left_header, tag) = (header(left), hash.tag());
+        // SAFETY: both are in the secondary tier.
+        let secondary = |number: u32| unsafe { self.buckets.get_unchecked(number as usize) };
+        let [left, right] = self.geometry.secondary(hash).map(secondary);
         // Either is as likely as the other, so they are searched as one.
-        let both = left_header.tagged(tag).joined(header(right).tagged(tag));
-        for position in both {
+        for position in left.tagged(hash).joined(right.tagged(hash)) {
             let bucket = std::hint::select_unpredictable(position < 16, left, right);
-            let lane = position % 16;
-            if let Some(found) = visit(self.place(bucket, lane)) {
+            if let Some(found) = visit(Place {
+                segment: self,
+                bucket,
+                lane: position as usize % 16,
+            }) {
                 return Some(found);
             }
         }
-        if left_header.spills(hash.spill_class()) == 0 {
+        if !left.has_spilled(hash) {
             return None;
         }
-        std::hint::cold_path();
-        let tagged =
-            |bucket| (header(bucket).tagged(tag)).map(move |lane| self.place(bucket, lane));
-        self.geometry.overflow().flat_map(tagged).find_map(visit)
+        out_of_line(move || {
+            let tagged = |bucket: u32| {
+                (self.buckets[bucket as usize].tagged(hash))
+                    .map(move |lane| self.place(bucket, lane))
+            };
+            self.geometry.overflow().flat_map(tagged).find_map(visit)
+        })
     }
 
     /// Takes a vacant slot in the key's home bucket.
     #[inline]
     pub(super) fn claim_home(&self, hash: KeyHash) -> Option<Place<'_>> {
-        let home = self.home(hash);
-        let lane = home.bucket().claim(hash.tag())?;
-        Some(home.in_lane(lane))
+        let bucket = self.home(hash);
+        Some(Place {
+            segment: self,
+            bucket,
+            lane: bucket.claim(hash.tag())? as usize,
+        })
     }
 
     /// Takes a vacant slot beyond the home bucket. Only if it is to `insist` does it go past the
@@ -378,7 +395,7 @@ impl Segment {
         let spilled = self.spilled[0].get() + self.spilled[1].get() + self.stale_spills.get();
         let bucket = |number: u32| &self.buckets[number as usize];
         if self.spilled[1].get() > 0 && !collide {
-            let namesakes = |number| bucket(number).header().tagged(hash.tag()).count();
+            let namesakes = |number| bucket(number).tagged(hash).count();
             if self.geometry.places(hash).map(namesakes).sum::<usize>() >= MOST_COLLISIONS {
                 return Err(Refusal::Collisions);
             }
@@ -398,7 +415,7 @@ impl Segment {
         } else {
             [left, right]
         };
-        self.home(hash).bucket().count_spill(hash.spill_class());
+        self.home(hash).count_spill(hash.spill_class());
         if let Some(place) = claim(first).or_else(|| claim(second)) {
             self.spilled[0].add(1);
             return Ok(place);
@@ -420,7 +437,7 @@ impl Segment {
             let left = self.geometry.secondary(hash)[0];
             self.buckets[left as usize].uncount_spill(hash.spill_class());
         }
-        self.home(hash).bucket().uncount_spill(hash.spill_class());
+        self.home(hash).uncount_spill(hash.spill_class());
     }
 
     /// A share in it that outlasts the pin.

@@ -42,15 +42,13 @@ impl Batch {
         (self.nodes[..self.len()].iter()).filter_map(|node| NodeId::new(node.load(Relaxed)))
     }
 
-    /// Takes the last node, and also gives the one that is next, or else that one again.
     #[inline]
-    pub(super) fn pop(&self) -> Option<[NodeId; 2]> {
+    pub(super) fn pop(&self) -> Option<NodeId> {
         let last = self.len().wrapping_sub(1);
-        self.nodes.get(last)?;
+        let node = self.nodes.get(last)?;
         self.len.set(last as u64);
         // SAFETY: `fill` stores only the numbers of nodes below the length.
-        let node = |at: usize| unsafe { NodeId::new_unchecked(self.nodes[at].load(Relaxed)) };
-        Some([node(last), node(last.saturating_sub(1))])
+        Some(unsafe { NodeId::new_unchecked(node.load(Relaxed)) })
     }
 
     /// Replaces the contents with the first [`BATCH`] of `nodes`, which may be drawn from them.
@@ -127,7 +125,13 @@ impl Ring {
             let added = self.added.load(Acquire);
             // Relaxed: a cell is overwritten only after `taken` has moved, and then this copy is
             // discarded.
-            batch.fill((taken..added).map(|position| self.cell(position).load(Relaxed)));
+            match added - taken == BATCH as u64 {
+                // The usual case, in a form that the compiler unrolls.
+                true => batch.fill(self.cells.iter().map(|cell| cell.load(Relaxed))),
+                false => {
+                    batch.fill((taken..added).map(|position| self.cell(position).load(Relaxed)))
+                }
+            }
             // Release: pairs with `push`. Acquire on failure: as for the first load.
             if (self.taken.compare_exchange(taken, added, AcqRel, Acquire)).is_ok() {
                 return;

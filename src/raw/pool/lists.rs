@@ -11,14 +11,16 @@ use super::state::NodeId;
 use super::{Pool, SLAB_SHARE};
 use crate::raw::epoch::{Duty, Link, Owned, Pin, Stack, Stamp};
 use crate::raw::memory::{AllocError, try_collect};
-use crate::raw::platform::{Access, prefetch};
+
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicPtr, Counter, TINY, Tally};
 
 /// The unused nodes that a thread takes the first time. It doubles from there.
 const FIRST_RUN: u64 = if TINY { BATCH as u64 } else { 1 };
 
+/// It has a cache line to itself, apart from what every lookup reads.
 #[derive(Default)]
+#[repr(align(64))]
 pub(super) struct SharedLists {
     free: Stack<Batch>,
     /// The nodes on that stack, and the empty ones in sealed batches.
@@ -69,6 +71,22 @@ impl NodeLists {
         is_enough
     }
 
+    /// Moves the batches that waited for period `ended` or an earlier one to `ready`, and the rest
+    /// to the calling thread's `own` lists.
+    pub(in crate::raw) fn take_ready(&self, ended: Stamp, ready: &Stack<Batch>, own: &Self) {
+        // Behind a stalled reader the batches pile up, and none can have become ready.
+        if self.searched.get() >= ended {
+            return;
+        }
+        self.searched.set(ended);
+        for batch in self.sealed.take_all() {
+            match batch.stamp() <= ended {
+                true => ready.push(batch),
+                false => own.keep(batch),
+            }
+        }
+    }
+
     /// For the owner. A record that has left gets no more, so none is lost with it.
     fn keep(&self, batch: Owned<Batch>) {
         let earlier = batch.stamp() - 1;
@@ -103,13 +121,9 @@ impl Pool {
         // SAFETY: see `NodeLists::free`. Relaxed: only this thread puts a batch there, and one
         // that takes it away waits for the pins that may have missed that.
         let batch = unsafe { own.free.load(Relaxed).as_ref() }?;
-        let [id, next] = batch.pop()?;
-        // SAFETY: both nodes are this thread's.
-        let [node, next] = unsafe { self.addresses([id, next]) };
-
-        prefetch(next.wrapping_add(16), Access::Write);
-        prefetch(next, Access::Write);
-        Some((id, node))
+        let id = batch.pop()?;
+        // SAFETY: the node is this thread's.
+        Some((id, unsafe { self.address(id) }))
     }
 
     /// Gives the thread a new free list. `growth` says how many entries there are, and how many
@@ -226,49 +240,34 @@ impl Pool {
         (other.sealed.take_all()).for_each(|batch| own.keep(batch));
     }
 
-    /// Frees the nodes of the batches in `lists` that waited for period `ended` or an earlier one.
-    /// `empty` takes the contents out of a retired node, and gives the nodes that are left free. It
-    /// is `None` if there is nothing to take.
+    /// Frees the nodes of a batch whose period has ended. `empty` takes the contents out of a
+    /// retired node, and gives the nodes that are left free. It is `None` if there is nothing to take.
     pub(in crate::raw) fn recycle(
         &self,
-        lists: &NodeLists,
-        own: &NodeLists,
-        ended: Stamp,
-        mut empty: Option<impl FnMut(NodeId) -> [Option<NodeId>; 2]>,
+        batch: Owned<Batch>,
+        empty: Option<impl FnMut(NodeId) -> [Option<NodeId>; 2]>,
+        holders: &mut Vec<NodeId>,
     ) {
-        // Behind a stalled reader the batches pile up, and none can have become ready.
-        if lists.searched.get() >= ended {
-            return;
+        let counted = match batch.is_filled() {
+            true => &self.shared.sealed_nodes,
+            false => &self.shared.free_nodes,
+        };
+        counted.sub(batch.counted());
+        if let Some(mut empty) = empty.filter(|_| batch.is_filled()) {
+            batch.fill(batch.iter().filter_map(|id| {
+                let [freed, holder] = empty(id);
+                holders.extend(holder);
+                freed.map(NodeId::get)
+            }));
         }
-        lists.searched.set(ended);
-        let mut extra = Vec::new();
-        for batch in lists.sealed.take_all() {
-            if batch.stamp() > ended {
-                own.keep(batch);
-                continue;
-            }
-            let counted = if batch.is_filled() {
-                &self.shared.sealed_nodes
-            } else {
-                &self.shared.free_nodes
-            };
-            counted.sub(batch.counted());
-            if batch.is_filled()
-                && let Some(empty) = &mut empty
-            {
-                batch.fill(batch.iter().filter_map(|id| {
-                    let [freed, also_freed] = empty(id);
-                    if let Some(id) = also_freed {
-                        extra.push(id.get());
-                    }
-                    freed.map(NodeId::get)
-                }));
-            }
-            self.offer(batch);
-        }
-        for nodes in extra.chunks(BATCH) {
+        self.offer(batch);
+    }
+
+    /// Frees the key holders that recycling has emptied on the side.
+    pub(in crate::raw) fn recycle_holders(&self, holders: &[NodeId]) {
+        for nodes in holders.chunks(BATCH) {
             let batch = self.new_batch();
-            batch.fill(nodes.iter().copied());
+            batch.fill(nodes.iter().map(|id| id.get()));
             self.offer(batch);
         }
     }
@@ -310,7 +309,7 @@ impl Pool {
             let is_kept = |&id: &NodeId| counts.get(slabs.position(id)) != Some(&CLOSED);
             batch.fill(batch.iter().filter(is_kept).map(NodeId::get));
             if let Some(filling) = &filling {
-                let more = std::iter::from_fn(|| batch.pop().map(|[last, _]| last));
+                let more = std::iter::from_fn(|| batch.pop());
                 filling.fill(filling.iter().chain(more).map(NodeId::get));
             }
             let done = if batch.len() > 0 {

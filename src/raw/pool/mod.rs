@@ -9,8 +9,6 @@ mod node;
 mod slabs;
 mod state;
 
-use crossbeam_utils::CachePadded;
-
 pub(super) use batch::BATCH;
 pub(super) use lists::NodeLists;
 pub(crate) use moment::Moment;
@@ -41,7 +39,7 @@ const LEAST_SLAB_SHARE: usize = 128;
 pub(super) struct Pool {
     slabs: Swap<Slabs>,
     shape: Shape,
-    shared: CachePadded<SharedLists>,
+    shared: SharedLists,
 }
 
 impl Pool {
@@ -49,7 +47,7 @@ impl Pool {
         Self {
             slabs: Swap::default(),
             shape,
-            shared: CachePadded::default(),
+            shared: SharedLists::default(),
         }
     }
 
@@ -58,20 +56,11 @@ impl Pool {
     /// The node is the caller's or is protected by its pin, or else nobody else uses the pool.
     #[inline]
     pub(super) unsafe fn address(&self, id: NodeId) -> *mut u8 {
-        // SAFETY: as the caller promises.
-        unsafe { self.addresses([id])[0] }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`Self::address`], for each.
-    #[inline]
-    unsafe fn addresses<const N: usize>(&self, ids: [NodeId; N]) -> [*mut u8; N] {
         // SAFETY: the node was handed out, so there is a table, and a slab is dropped only when all
         // its nodes are free. The caller's pin, or its sole use, keeps the table.
         unsafe {
             let slabs = self.slabs.load_unpinned().unwrap_unchecked();
-            ids.map(|id| slabs.address(id, self.shape.stride))
+            slabs.address(id, self.shape.stride)
         }
     }
 

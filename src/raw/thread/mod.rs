@@ -9,7 +9,7 @@ mod permits;
 
 use std::cell::Cell;
 use std::collections::VecDeque;
-use std::ptr;
+use std::ptr::{self, NonNull};
 use std::sync::{Arc, Weak};
 
 #[cfg(crossbeam_loom)]
@@ -18,6 +18,7 @@ pub(super) use permits::Exhausted;
 pub(super) use permits::{Account, Permits, Totals};
 
 use super::epoch::{Duty, Grace, Participant, Pin, Swap};
+use super::index::HomeMap;
 use super::pool::{BATCH, Exit, NodeId, NodeLists, Pool, State};
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::{AtomicBool, Counter, Tally};
@@ -43,12 +44,16 @@ pub(super) struct Postponed {
 #[repr(C)]
 pub(super) struct Record<L> {
     link: own::Link,
+    /// The store's shared part. It dangles once the store is gone.
+    pub(super) store: NonNull<()>,
     pub(super) participant: Participant,
     pub(super) account: Account,
     pub(super) nodes: NodeLists,
     pub(super) local: L,
     /// Only the owner touches it, and it is empty outside an operation.
     pub(super) postponed: Cell<VecDeque<Postponed>>,
+    /// Only the owner touches it, and whoever drops the last of the store.
+    pub(super) home_map: Cell<HomeMap>,
     pub(super) collecting: Tally,
     /// What `nodes.retired` had counted when the thread last recycled nodes.
     pub(super) recycled_at: Tally,
@@ -59,7 +64,7 @@ pub(super) struct Record<L> {
     threads: Weak<Threads<L>>,
 }
 
-// SAFETY: `link` and `postponed` are touched only by the owner, and the rest is `Sync`.
+// SAFETY: `link`, `store`, `postponed` and `home_map` are used by one thread at a time, and the rest is `Sync`.
 unsafe impl<L: Send + Sync> Sync for Record<L> {}
 // SAFETY: another thread only drops it, when no guard is left in `postponed`.
 unsafe impl<L: Send + Sync> Send for Record<L> {}
@@ -68,8 +73,8 @@ impl<L: Local> Record<L> {
     /// The calling thread's record in the store with this serial number, if it has one. It lasts
     /// until the thread leaves, which it does not while it is pinned.
     #[inline]
-    pub(super) fn current(serial: u64) -> Option<*const Self> {
-        own::find(serial).map(|link| link.as_ptr().cast_const().cast())
+    pub(super) fn current(serial: u64) -> Option<NonNull<Self>> {
+        own::find(serial).map(NonNull::cast)
     }
 
     /// Gives up the calling thread's record, or if it is pinned, has it do so afterwards.
@@ -109,9 +114,9 @@ impl<L: Local> Record<L> {
     /// # Safety
     ///
     /// As for that.
-    pub(super) unsafe fn leave_now(record: *const Self) {
+    pub(super) unsafe fn leave_now(record: NonNull<Self>) {
         // SAFETY: as the caller promises.
-        own::with(|own| unsafe { Self::leave(record.cast(), own) });
+        own::with(|own| unsafe { Self::leave(record.as_ptr().cast(), own) });
     }
 }
 
@@ -182,17 +187,19 @@ impl<L: Local> Threads<L> {
     }
 
     /// Gives the calling thread a record, which lasts until it leaves.
-    pub(super) fn join(self: &Arc<Self>, serial: u64) -> *const Record<L> {
+    pub(super) fn join(self: &Arc<Self>, serial: u64, store: NonNull<()>) -> NonNull<Record<L>> {
         let record = Arc::new(Record {
             link: own::Link::new(serial, Record::<L>::leave, |link| {
                 // SAFETY: the directory gives the link of a record that it holds.
                 unsafe { &*link.cast::<Record<L>>() }.threads.strong_count() == 0
             }),
+            store,
             participant: Participant::new(&self.grace),
             account: Account::default(),
             nodes: NodeLists::default(),
             local: (self.new_local)(),
             postponed: Cell::default(),
+            home_map: Cell::default(),
             collecting: Tally::default(),
             recycled_at: Tally::default(),
             waited_for: Tally::default(),
@@ -231,8 +238,8 @@ impl<L: Local> Threads<L> {
             if !own::insert(record.cast()) {
                 (*record).participant.duties.raise(Duty::Leave);
             }
+            NonNull::new_unchecked(record.cast_mut())
         }
-        record
     }
 
     /// Takes over the nodes, permits and counts of the threads that have left.
@@ -292,7 +299,10 @@ impl<L> Drop for Threads<L> {
         for record in registry.into_iter().flat_map(|registry| &registry.records) {
             // SAFETY: the store is gone, so no guard of it is used again, and a thread that leaves
             // touches its handle only while it keeps `self` alive.
-            drop(unsafe { record.participant.take_handle() });
+            drop((
+                unsafe { record.participant.take_handle() },
+                record.home_map.take(),
+            ));
         }
     }
 }

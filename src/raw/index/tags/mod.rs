@@ -1,7 +1,6 @@
 //! Comparing sixteen bytes with one tag at once.
 //!
-//! Each back end takes two words that were loaded atomically (a vector load straight from the
-//! atomics would be a data race) and returns one bit a byte, the low word's low byte first.
+//! Each back end takes two words and returns one bit a byte, the low word's low byte first.
 
 #[cfg(all(
     target_arch = "aarch64",
@@ -30,9 +29,28 @@ std::cfg_select! {
     }
 }
 
+std::cfg_select! {
+    all(target_arch = "x86_64", target_feature = "sse2", not(any(miri, crossbeam_loom, tierhash_checks))) => {
+        pub(super) use sse2::tagged;
+    }
+    _ => {
+        /// Loads the words that have tags, and compares them with the key's.
+        #[inline]
+        pub(super) fn tagged(words: &[crate::sync::AtomicU64; 2], hash: super::KeyHash) -> u32 {
+            let load = |word: usize| match 8 * word < super::LANES {
+                true => words[word].load(crate::sync::Ordering::SeqCst),
+                false => 0,
+            };
+            equal_bytes([load(0), load(1)], hash.tag())
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::raw::KeyHash;
+    use crate::sync::AtomicU64;
 
     fn byte_by_byte(bytes: [u8; 16], tag: u8) -> u32 {
         (0..16)
@@ -63,6 +81,11 @@ mod tests {
                 let words = [both as u64, (both >> 64) as u64];
                 assert_eq!(swar::equal_bytes(words, tag), byte_by_byte(bytes, tag));
                 assert_eq!(equal_bytes(words, tag), swar::equal_bytes(words, tag));
+                let hash = KeyHash::from_bits(picks << 8 | u64::from(tag));
+                assert_eq!(
+                    tagged(&words.map(AtomicU64::new), hash),
+                    byte_by_byte(bytes, hash.tag())
+                );
             }
         }
     }

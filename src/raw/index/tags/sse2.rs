@@ -14,3 +14,35 @@ pub(crate) fn equal_bytes([low, high]: [u64; 2], tag: u8) -> u32 {
         .cast_unsigned()
     }
 }
+
+/// Compares a bucket's header, as it is now, with the key's tag.
+#[cfg(not(any(miri, crossbeam_loom, tierhash_checks)))]
+#[inline]
+pub(crate) fn tagged(words: &[std::sync::atomic::AtomicU64; 2], hash: crate::raw::KeyHash) -> u32 {
+    use std::arch::x86_64::__m128i;
+
+    /// By a hash's low byte, its tag sixteen times. A load takes fewer instructions than a broadcast.
+    static TAGS: [__m128i; 256] = {
+        let (mut rows, mut byte) = ([[0_u8; 16]; 256], 0);
+        while byte < rows.len() {
+            rows[byte] = [crate::raw::KeyHash::from_bits(byte as u64).tag(); 16];
+            byte += 1;
+        }
+        // SAFETY: any bits are a valid vector.
+        unsafe { std::mem::transmute(rows) }
+    };
+    let header: __m128i;
+    // SAFETY: SSE2 is enabled, and it reads the 16 bytes of `words`. In Rust a vector load would be
+    // a data race. In assembly it is what two `SeqCst` loads would be: no search relies on their
+    // order, and the block, not being `pure`, keeps its place among the other atomic accesses.
+    unsafe {
+        std::arch::asm!(
+            "movdqu {header}, [{words}]",
+            words = in(reg) words,
+            header = out(xmm_reg) header,
+            options(readonly, nostack, preserves_flags),
+        );
+        _mm_movemask_epi8(_mm_cmpeq_epi8(header, TAGS[usize::from(hash.bits() as u8)]))
+            .cast_unsigned()
+    }
+}
