@@ -1,6 +1,6 @@
 //! Keeping a rare case from slowing the common one.
 
-/// Runs `job`, which must be a `move` closure, out of line.
+/// Runs `job` out of line. It should be a `move` closure: what it borrows is kept in memory.
 ///
 /// A value of more than two words goes to or from a function by address, and the compiler then
 /// keeps it in memory on every path. Here it takes copies instead, on this path alone.

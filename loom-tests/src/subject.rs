@@ -309,7 +309,7 @@ impl Subject {
         entries
     }
 
-    /// Checks that the race has lost no deadline bound, no garbage and no room.
+    /// Checks that the race has lost no bound, no garbage and no room.
     pub(crate) fn check_future(&self, entries: &[Entry]) {
         let mut len = entries.len();
         for (life, wait) in [(Life::Short, TICK), (Life::Long, LONG)] {
@@ -341,6 +341,14 @@ impl Subject {
         assert_eq!(still, key_holders, "a node was freed twice");
         if len == capacity && self.setup.eviction.is_none() {
             assert_eq!(add('Z'), Reply::Full, "room was gained");
+        }
+        if self.setup.max_weight.is_some() {
+            self.apply(Op::SetMaxWeight(0));
+            assert_eq!(
+                self.cache().weight(),
+                0,
+                "a bound hides an entry that has weight"
+            );
         }
     }
 

@@ -38,6 +38,7 @@ under_each_policy!(
     a_victim_outlasts_its_postponed_callback,
     two_adds_want_the_last_weight,
     a_replacement_changes_its_weight,
+    an_entry_gains_weight,
     a_value_that_is_too_heavy_still_removes_the_old,
     an_add_wants_the_weight_that_a_removal_frees,
     the_max_weight_falls_during_an_add,
@@ -144,6 +145,16 @@ fn a_replacement_changes_its_weight(eviction: Eviction) {
     for op in [Swap('a', 1), Swap('a', 3)] {
         Model::new(cache(3, eviction).max_weight(4), &[X, add('a', 2)])
             .thread(&[Swap('a', 4)])
+            .thread(&[op])
+            .check(1);
+    }
+}
+
+/// The bound that leads to it must outlast a rival's news that it has none.
+fn an_entry_gains_weight(eviction: Eviction) {
+    for op in [Get('a'), Swap('a', 10), Shrink] {
+        Model::new(cache(2, eviction).max_weight(4), &[add('a', 0)])
+            .thread(&[Swap('a', 2)])
             .thread(&[op])
             .check(1);
     }

@@ -274,7 +274,7 @@ macro_rules! keyed_operations {
         /// block of nodes that holds no entry. Entries never move, so scattered ones keep their
         /// blocks. As with [`reclaim`](Self::reclaim), a reader may hold some of it back.
         pub fn shrink_to_fit(&self) {
-            self.core.shrink($crate::raw::Fit::Tight);
+            self.core.shrink_to_fit();
         }
 
         #[inline(always)]

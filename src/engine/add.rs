@@ -116,7 +116,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 return Ok(None);
             }
         }
-        let arrival = self.arrival(guard, hash, self.expiry.deadline(ttl), true);
+        let arrival = self.arrival(guard, hash, self.expiry.deadline(ttl));
         match draft.add(arrival, |key| self.hash(key)) {
             Addition::Won(new, panic) => {
                 self.count_added(new, permit.take());
@@ -150,7 +150,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let deadline = self.expiry.start(&write.draft, write.life);
         let arrival = Arrival {
             veto: veto.as_ref().map(|veto| veto as _),
-            ..self.arrival(guard, hash, deadline, write.weight > 0)
+            ..self.arrival(guard, hash, deadline)
         };
         let (new, panic) = match write.draft.add(arrival, |key| self.hash(key)) {
             Addition::Won(new, panic) => (new, panic),
@@ -163,7 +163,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 return Err(Self::refuse(guard, (key, value), FullReason::OutOfMemory));
             }
         };
-        weight.into_iter().for_each(|weight| weight.spend());
+        weight
+            .into_iter()
+            .for_each(|weight| self.spend_weight(new, weight));
         self.count_added(new, write.permit.take());
         self.announce(new, None, rule, panic);
         Ok(Some(Written {
@@ -174,17 +176,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     #[inline(always)]
-    fn arrival<'a>(
-        &self,
-        guard: &Guard<K, V>,
-        hash: KeyHash,
-        deadline: Deadline,
-        has_weight: bool,
-    ) -> Arrival<'a> {
-        let admit = |it: &Evicting<K, V>| {
-            it.policy
-                .admit(guard, &guard.local().eviction, hash, has_weight)
-        };
+    fn arrival<'a>(&self, guard: &Guard<K, V>, hash: KeyHash, deadline: Deadline) -> Arrival<'a> {
+        let admit = |it: &Evicting<K, V>| it.policy.admit(guard, &guard.local().eviction, hash);
         Arrival {
             hash,
             deadline,

@@ -5,9 +5,9 @@ use std::hash::{BuildHasher, Hash};
 use super::write::Postponed;
 use super::{Bound, CacheCore, Core, Entry, Guard};
 use crate::cold::out_of_line;
-use crate::eviction::{Limit, Need};
+use crate::eviction::{Limit, Need, Population};
 use crate::expiry::Life;
-use crate::raw::{Exit, KeyHash, Place};
+use crate::raw::{Exit, KeyHash, Place, Scan, Slots};
 use crate::sync::TINY;
 use crate::unwind::FirstPanic;
 
@@ -33,19 +33,20 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         end: impl Fn(Entry<'g, K, V>, KeyHash) -> Option<T> + Copy,
     ) -> Option<T> {
         let try_evict = move |place: Place<'g>| {
-            let mut entry = guard.entry_at(place)?;
+            let meets_need =
+                |entry: &Entry<'g, K, V>| need == Need::Entry || self.weight_of(*entry) > 0;
+            let mut entry = guard.entry_at(place).filter(meets_need)?;
             let hash = self.hash(entry.key());
             if writer.is_some_and(|it| it.hash == hash && it.key == entry.key()) {
                 return None;
             }
-            while need == Need::Entry || self.weight_of(entry) > 0 {
+            loop {
                 if let Some(ended) = end(entry, hash) {
                     return Some((hash, ended));
                 }
                 std::hint::cold_path();
-                entry = entry.reload()?;
+                entry = entry.reload().filter(meets_need)?;
             }
-            None
         };
         let policy = &self.bound.evicting()?.policy;
         policy
@@ -53,11 +54,25 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             .or_else(move || {
                 // Its search is bounded, and may have met only entries in flight.
                 out_of_line(move || {
-                    let places = || guard.slots().segments().flat_map(|it| it.places());
-                    let mut places = (0..FULL_SEARCHES).flat_map(|_| places());
-                    Some(places.find_map(try_evict)?.1)
+                    let search = |_| Self::search_all(guard.slots(), need, &try_evict);
+                    Some((0..FULL_SEARCHES).find_map(search)?.1)
                 })
             })
+    }
+
+    /// Offers `visit` every slot whose entry may meet the need, until it returns something.
+    fn search_all<'g, T>(
+        slots: Slots<'g>,
+        need: Need,
+        visit: &dyn Fn(Place<'g>) -> Option<T>,
+    ) -> Option<T> {
+        let mut scan = Scan::from(0);
+        match need {
+            Need::Entry => slots.segments().flat_map(|it| it.places()).find_map(visit),
+            Need::Weight => std::iter::from_fn(|| slots.next_weighted(&mut scan))
+                .flat_map(|(segment, bucket)| segment.places_in(bucket))
+                .find_map(visit),
+        }
     }
 
     pub(super) fn evict_one<'g>(
@@ -74,16 +89,30 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline]
     pub(super) fn note_added(&self, entry: Entry<'_, K, V>) {
         if let (Some(evicting), guard) = (self.bound.evicting(), entry.guard()) {
-            let len = move || self.len_under(guard);
-            (evicting.policy).added(guard, &guard.local().eviction, entry.place(), len);
+            let population = move || self.population(guard);
+            (evicting.policy).added(guard, &guard.local().eviction, entry.place(), population);
         }
     }
 
     #[inline]
     pub(super) fn note_miss(&self, guard: &Guard<K, V>, hash: KeyHash) {
         if let Some(evicting) = self.bound.evicting() {
-            let len = move || self.len_under(guard);
-            (evicting.policy).missed(guard, &guard.local().eviction, hash, len);
+            let population = move || self.population(guard);
+            (evicting.policy).missed(guard, &guard.local().eviction, hash, population);
+        }
+    }
+
+    /// Entries that weigh nothing are victims only for the capacity, so they count as that nears.
+    fn population(&self, guard: &Guard<K, V>) -> Population {
+        let all = self.len_under(guard);
+        let weightless = self
+            .bound
+            .weights()
+            .map_or(0, |weights| weights.weightless());
+        let spared = weightless.min(self.capacity().saturating_sub(all));
+        Population {
+            all,
+            evictable: all.saturating_sub(spared),
         }
     }
 
@@ -92,7 +121,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if let Some(evicting) = self.bound.evicting()
             && let Some(guard) = self.store.pin_if_used()
         {
-            evicting.policy.shrink(&guard, self.len_under(&guard));
+            evicting
+                .policy
+                .shrink(&guard, self.population(&guard).evictable);
         }
     }
 

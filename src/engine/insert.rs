@@ -105,7 +105,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         // Room from an add that lost its race must not be held through the callbacks.
         write.permit = None;
         if let Some(weight) = weight {
-            weight.spend();
+            self.spend_weight(new, weight);
             self.release_weight(old, write.weight);
         }
         self.promote(new);

@@ -155,10 +155,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(super) fn promote(&self, entry: Entry<'_, K, V>) {
         if let Some(evicting) = self.bound.evicting() {
-            let has_weight = move || self.weight_of(entry) > 0;
-            evicting
-                .policy
-                .touch(entry.guard(), entry.place(), has_weight);
+            evicting.policy.touch(entry.guard(), entry.place());
         }
     }
 

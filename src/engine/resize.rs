@@ -31,11 +31,18 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         self.reserve_with(additional, &|key| self.hash(key))
     }
 
+    pub(crate) fn shrink_to_fit(&self) {
+        if let Some(bytes_before) = self.bytes_if_used() {
+            self.shrink_from(bytes_before, Fit::Tight);
+        }
+    }
+
+    pub(super) fn bytes_if_used(&self) -> Option<usize> {
+        self.store.pin_if_used().map(|guard| guard.census().bytes)
+    }
+
     /// Shrinks the index. To fit tightly, it gives back the pool's empty slabs too.
-    pub(crate) fn shrink(&self, fit: Fit) {
-        let Some(bytes_before) = self.store.pin_if_used().map(|guard| guard.census().bytes) else {
-            return;
-        };
+    pub(super) fn shrink_from(&self, bytes_before: usize, fit: Fit) {
         let mut next = Some(0);
         while let Some(position) = next {
             next = self.pinned(|guard| guard.shrink(position, fit, &|key| self.hash(key)));

@@ -189,6 +189,15 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         self.bound.weights().map_or(1, |weights| weights.of(entry))
     }
 
+    /// Gives a new entry the weight that was reserved for it.
+    pub(super) fn spend_weight(&self, new: Entry<'_, K, V>, reserved: Reserved<'_>) {
+        reserved.spend();
+        if let Some(weights) = self.bound.weights() {
+            weights.count_stored(weights.of(new));
+            new.guard().slots().note_weight(new.place());
+        }
+    }
+
     /// Gives back the weight of an ended entry, less what its replacement has `inherited`.
     pub(super) fn release_weight(&self, ended: Entry<'_, K, V>, inherited: u32) {
         if let Some(weights) = self.bound.weights() {

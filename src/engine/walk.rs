@@ -16,27 +16,21 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             .find_map(|it| self.unexpired(it))
     }
 
-    /// Whether it has never been used, so that a walk need not set it up.
-    pub(crate) fn is_unused(&self) -> bool {
-        !self.store.is_used()
-    }
-
     pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool, fit: Fit) {
-        if self.is_unused() {
+        let Some(bytes_before) = self.bytes_if_used() else {
             return;
-        }
+        };
         self.overtake_all_loads();
         let (mut walk, mut has_removed, mut last) = (Walk::default(), false, None);
         // One pin for each entry lets the removed ones be recycled on the way.
         while let guard = self.pin()
             && let Some(entry) = self.next_entry(&guard, &mut walk)
         {
-            // A segment shrinks once the walk has left it, and is not rebuilt for entries that are
-            // about to go. That frees more memory than the lists of free nodes take.
-            let position = entry.place().position();
-            if let Some(left) = last
-                .replace(position)
-                .filter(|&it| has_removed && it != position)
+            // A segment shrinks once, when the walk has left it. That frees more memory than the
+            // lists of free nodes take.
+            if let Some(left) = std::mem::replace(&mut last, walk.position())
+                && has_removed
+                && last != Some(left)
             {
                 guard.shrink(left, fit, &|key| self.hash(key));
             }
@@ -47,7 +41,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         }
 
         if has_removed || fit == Fit::Tight {
-            self.shrink(fit);
+            self.shrink_from(bytes_before, fit);
         }
     }
 }

@@ -20,22 +20,25 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 
-use self::cell::Cell8;
+use self::cell::{Cell8, Cell16};
 use self::hand::{Candidates, Hand};
 use self::history::History;
 use self::rank::{Class, Limits, Rank, TURN};
 use self::recent::Recent;
 use self::tuning::{Evidence, Tuning};
+use super::{Need, Population};
 use crate::cold::out_of_line;
 use crate::raw::{Guard, KeyHash, Local, Place, Slots, Swap};
 use crate::sync::{TINY, Tally};
 
-/// The buckets that the hand may pass for each victim. More is slower and more exact.
-const EFFORT: u8 = 1;
-/// How many buckets a thread may be over that budget before tenure is shortened.
-const MOST_DEBT: u8 = 32;
+/// About as many entries as a bucket holds.
+const BUCKETFUL: u16 = 8;
+/// The entries that the hand may pass for each victim. More is slower and more exact.
+const EFFORT: u16 = BUCKETFUL;
+/// How many entries a thread may be over that budget before tenure is shortened.
+const MOST_DEBT: u16 = 32 * EFFORT;
 /// What it then has to find a victim in, before tenure is shortened again.
-const RESPITE: u8 = 8;
+const RESPITE: u16 = 8 * EFFORT;
 /// Moves of the hand in which the limits shrink to nothing, with some to spare.
 const PATIENCE: u64 = if TINY { 4 } else { 256 };
 /// The most new keys that a thread adds before it updates the shared state.
@@ -50,8 +53,8 @@ pub(crate) struct ThreadState {
     recent: Recent,
     oldest_recent: Cell8,
     evidence: Evidence,
-    /// The buckets that the hand has passed beyond its budget.
-    debt: Cell8,
+    /// The entries that the hand has passed beyond its budget.
+    debt: Cell16,
     batch: Cell8,
     left_in_batch: Cell8,
 }
@@ -109,7 +112,7 @@ impl Adaptive {
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
-        len: impl FnOnce() -> usize,
+        population: impl FnOnce() -> Population,
     ) {
         if self.history.is_empty() {
             return;
@@ -122,7 +125,7 @@ impl Adaptive {
                     .recall(guard, thread, KeyHash::from_bits(previous))
                     .is_some()
                 {
-                    self.count_in_batch(guard, thread, len);
+                    self.count_in_batch(guard, thread, population);
                 }
             });
         }
@@ -168,10 +171,10 @@ impl Adaptive {
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
         place: Place<'_>,
-        len: impl FnOnce() -> usize,
+        population: impl FnOnce() -> Population,
     ) {
         thread.recent.push(&thread.oldest_recent, place);
-        self.count_in_batch(guard, thread, len);
+        self.count_in_batch(guard, thread, population);
     }
 
     #[inline]
@@ -179,14 +182,15 @@ impl Adaptive {
         &self,
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
-        len: impl FnOnce() -> usize,
+        population: impl FnOnce() -> Population,
     ) {
         match thread.left_in_batch.get().checked_sub(1) {
             Some(left) => thread.left_in_batch.set(left),
             None => out_of_line(move || {
-                let entries = len();
-                self.fit_history(guard, entries, thread.evidence.has_victims());
-                self.end_batch(thread, entries as u32);
+                let Population { all, evictable } = population();
+                self.fit_history(guard, evictable, thread.evidence.has_victims());
+                self.often_written.0.set_density(evictable, all);
+                self.end_batch(thread, evictable as u32);
             }),
         }
     }
@@ -234,10 +238,11 @@ impl Adaptive {
         &self,
         guard: &'g Guard<K, V, L>,
         thread: &ThreadState,
+        need: Need,
         try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
     ) -> Option<T> {
         let mut moves = 0;
-        while let Some((place, rank)) = self.next_victim(guard.slots(), thread, &mut moves) {
+        while let Some((place, rank)) = self.next_victim(guard.slots(), thread, need, &mut moves) {
             let Some((hash, evicted)) = try_evict(place) else {
                 continue;
             };
@@ -264,6 +269,7 @@ impl Adaptive {
         &self,
         slots: Slots<'g>,
         thread: &ThreadState,
+        need: Need,
         moves: &mut u64,
     ) -> Option<(Place<'g>, Rank)> {
         let ranked = |place: Place<'g>| (place, Rank(place.rank().load(Relaxed)));
@@ -280,7 +286,7 @@ impl Adaptive {
                     return Some((place, rank));
                 }
                 Some(_) => {}
-                None if self.move_hand(slots, thread, *moves) => *moves += 1,
+                None if self.move_hand(slots, thread, need, *moves) => *moves += 1,
                 None => return None,
             }
         }
@@ -288,23 +294,21 @@ impl Adaptive {
 
     /// Shortens tenure whenever victims are too hard to find, which is all that ever shortens it.
     #[inline(never)]
-    fn move_hand(&self, slots: Slots<'_>, thread: &ThreadState, moves: u64) -> bool {
+    fn move_hand(&self, slots: Slots<'_>, thread: &ThreadState, need: Need, moves: u64) -> bool {
         let (hand, tuning) = &*self.often_written;
-        // A bucket holds about eight entries, so this is two laps. In a small cache more would
-        // find nothing new.
-        let two_laps = tuning.entries() / 4 + 2;
-        if moves > PATIENCE + two_laps / u64::from(hand::STRIDE) {
+        // In a small cache, more would find nothing new.
+        let two_laps = 2 * (tuning.entries() + u64::from(BUCKETFUL));
+        if moves > PATIENCE + two_laps / u64::from(hand::STRIDE * u32::from(BUCKETFUL)) {
             return false;
         }
-        let (mut debt, most_debt) = (thread.debt.get(), two_laps.min(MOST_DEBT.into()) as u8);
+        let (mut debt, most_debt) = (thread.debt.get(), two_laps.min(MOST_DEBT.into()) as u16);
         if debt >= most_debt {
             self.change_limits(Limits::shortened);
             debt = most_debt.saturating_sub(RESPITE);
         }
-        thread
-            .debt
-            .set(debt + hand.advance(slots, self.limits(), &thread.candidates));
-        true
+        let passed = hand.advance(slots, self.limits(), need, &thread.candidates);
+        thread.debt.set(debt + passed.unwrap_or(0));
+        passed.is_some()
     }
 
     pub(super) fn recency(&self, place: Place<'_>) -> u64 {

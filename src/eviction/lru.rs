@@ -1,7 +1,5 @@
 //! Exact LRU without a list: a use stamps its slot, and the index's bounds lead to the oldest stamp
 //! in logarithmic time.
-//!
-//! A stamp is odd if its entry has weight, which lets a search for weight pass over the rest.
 
 use crossbeam_utils::CachePadded;
 
@@ -19,14 +17,14 @@ pub(crate) struct Lru {
 }
 
 impl Lru {
-    pub(super) fn next_stamp(&self, has_weight: bool) -> u64 {
-        (self.latest.fetch_add(1, Relaxed) + 1) << 1 | u64::from(has_weight)
+    pub(super) fn next_stamp(&self) -> u64 {
+        self.latest.fetch_add(1, Relaxed) + 1
     }
 
     #[inline(never)]
-    pub(super) fn touch<'g>(&self, slots: Slots<'g>, place: Place<'g>, has_weight: bool) {
-        if place.stamp() != self.latest.load(Relaxed) << 1 | u64::from(has_weight) {
-            slots.set_stamp(place, self.next_stamp(has_weight));
+    pub(super) fn touch<'g>(&self, slots: Slots<'g>, place: Place<'g>) {
+        if place.stamp() != self.latest.load(Relaxed) {
+            slots.set_stamp(place, self.next_stamp());
         }
     }
 
@@ -37,7 +35,7 @@ impl Lru {
         try_evict: impl Fn(Place<'g>) -> Option<T>,
     ) -> Option<T> {
         let order = if need == Need::Weight {
-            Order::OddStamp
+            Order::Weighted
         } else {
             Order::Stamp
         };
@@ -58,8 +56,7 @@ impl Lru {
                         return None;
                     }
                     // It is in the middle of a write, which is a use.
-                    let stamp = self.next_stamp(!place.stamp().is_multiple_of(2));
-                    slots.set_stamp(place, *restamped.insert(stamp));
+                    slots.set_stamp(place, *restamped.insert(self.next_stamp()));
                 }
                 _ => slots.correct(order, segment, bucket, least),
             }

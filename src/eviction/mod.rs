@@ -52,6 +52,13 @@ pub(crate) enum Need {
     Weight,
 }
 
+/// How many entries a cache has, and how many of them its victims are chosen from.
+#[derive(Clone, Copy)]
+pub(crate) struct Population {
+    pub(crate) all: usize,
+    pub(crate) evictable: usize,
+}
+
 #[allow(clippy::large_enum_variant, reason = "there is one for each cache")]
 pub(crate) enum Policy {
     Adaptive(Adaptive),
@@ -67,10 +74,10 @@ impl Policy {
     }
 
     /// What the index must keep for it.
-    pub(crate) fn ranking(&self, is_weighed: bool) -> Ranking {
+    pub(crate) fn ranking(&self, weighed: bool) -> Ranking {
         match self {
-            Self::Adaptive(_) => Ranking::Ranks,
-            Self::Lru(_) => Ranking::Stamps { odd: is_weighed },
+            Self::Adaptive(_) => Ranking::Ranks { weighed },
+            Self::Lru(_) => Ranking::Stamps { weighed },
         }
     }
 
@@ -81,25 +88,24 @@ impl Policy {
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
-        has_weight: bool,
     ) -> Usage {
         match self {
             Self::Adaptive(policy) => Usage::Rank(policy.admit(guard, thread, hash)),
-            Self::Lru(policy) => Usage::Stamp(policy.next_stamp(has_weight)),
+            Self::Lru(policy) => Usage::Stamp(policy.next_stamp()),
         }
     }
 
-    /// The key that was admitted is in `place`. `len` is called only now and then.
+    /// The key that was admitted is in `place`. `population` is called only now and then.
     #[inline]
     pub(crate) fn added<K, V, L: Local>(
         &self,
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
         place: Place<'_>,
-        len: impl FnOnce() -> usize,
+        population: impl FnOnce() -> Population,
     ) {
         if let Self::Adaptive(policy) = self {
-            policy.added(guard, thread, place, len);
+            policy.added(guard, thread, place, population);
         }
     }
 
@@ -110,27 +116,19 @@ impl Policy {
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
-        len: impl FnOnce() -> usize,
+        population: impl FnOnce() -> Population,
     ) {
         if let Self::Adaptive(policy) = self {
-            policy.missed(guard, thread, hash, len);
+            policy.missed(guard, thread, hash, population);
         }
     }
 
     /// The entry in `place` was used. It may have left since.
     #[inline(always)]
-    pub(crate) fn touch<'g, K, V, L: Local>(
-        &self,
-        guard: &'g Guard<K, V, L>,
-        place: Place<'g>,
-        has_weight: impl FnOnce() -> bool,
-    ) {
+    pub(crate) fn touch<'g, K, V, L: Local>(&self, guard: &'g Guard<K, V, L>, place: Place<'g>) {
         match self {
             Self::Adaptive(policy) => policy.touch(place),
-            Self::Lru(policy) => {
-                let has_weight = has_weight();
-                out_of_line(move || policy.touch(guard.slots(), place, has_weight));
-            }
+            Self::Lru(policy) => out_of_line(move || policy.touch(guard.slots(), place)),
         }
     }
 
@@ -145,7 +143,7 @@ impl Policy {
         try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
     ) -> Option<T> {
         match self {
-            Self::Adaptive(policy) => policy.evict(guard, thread, try_evict),
+            Self::Adaptive(policy) => policy.evict(guard, thread, need, try_evict),
             Self::Lru(policy) => out_of_line(move || {
                 policy.evict(guard.slots(), need, |place| Some(try_evict(place)?.1))
             }),

@@ -3,8 +3,8 @@
 use crossbeam_utils::CachePadded;
 
 use crate::raw::{Draft, Entry, Local};
-use crate::sync::AtomicU64;
 use crate::sync::Ordering::SeqCst;
+use crate::sync::{AtomicU64, Counter};
 
 /// Removed entries are dropped at once when they weigh more than this share of the bound.
 const REMOVED_SHARE: u64 = 10;
@@ -26,6 +26,8 @@ pub(crate) struct Weights<K, V> {
 #[derive(Default)]
 struct Sums {
     total: AtomicU64,
+    /// The entries that weigh nothing.
+    weightless: Counter,
     /// What has been removed since a thread last set about dropping it all.
     removed: std::sync::atomic::AtomicU64,
 }
@@ -79,8 +81,22 @@ impl<K, V> Weights<K, V> {
         }
     }
 
+    pub(crate) fn weightless(&self) -> usize {
+        self.sums.weightless.get()
+    }
+
+    /// Counts an entry that has been stored.
+    pub(crate) fn count_stored(&self, weight: u32) {
+        if weight == 0 {
+            self.sums.weightless.add(1);
+        }
+    }
+
     /// Gives back the weight of an ended entry, less what its replacement has `inherited`.
     pub(crate) fn release(&self, weight: u32, inherited: u32) {
+        if weight == 0 {
+            self.sums.weightless.sub(1);
+        }
         let (total, amount) = (&self.sums.total, weight.saturating_sub(inherited).into());
         drop(Reserved { total, amount });
     }

@@ -50,7 +50,7 @@ impl<K, V, L: Local> Clone for Entry<'_, K, V, L> {
 
 impl<K, V, L: Local> Copy for Entry<'_, K, V, L> {}
 
-/// What a look at a key's first tag shows.
+/// What a quick lookup shows.
 pub(crate) enum Probe<'g, K, V, L: Local> {
     Found(Entry<'g, K, V, L>),
     Absent,

@@ -96,8 +96,8 @@ impl<K, V, L: Local> Deref for OwnedGuard<'_, K, V, L> {
 impl<K, V, L: Local> Drop for OwnedGuard<'_, K, V, L> {
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: the epoch guard is not used again. The record is this thread's, and lasts until
-        // its duties, after which it is not used again either.
+        // SAFETY: the epoch guard came from a handle, so it has a collector, and is not used again.
+        // The record is this thread's, and lasts until its duties, after which it is not used either.
         unsafe {
             // Saves the check for crossbeam's unprotected guard.
             std::hint::assert_unchecked(self.epoch.collector().is_some());

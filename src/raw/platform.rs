@@ -67,7 +67,7 @@ pub(super) fn release_freed_pages(freed: usize) {
     {
         const BLOCK: usize = 1 << 20;
         // A thread's heap is at most 64 MB, and `malloc_trim` leaves its top alone. So the top is
-        // taken as blocks, which are never touched, and all but the last are freed below that one.
+        // taken as blocks, which are never filled, and all but the last are freed below that one.
         let mut blocks = [std::ptr::null_mut(); 64];
         let blocks = &mut blocks[..(freed / BLOCK + 8).min(64)];
         // SAFETY: each block is freed once, and `free` accepts the null of a failure. `malloc_trim`

@@ -32,7 +32,7 @@ pub(crate) struct Options {
 pub(crate) struct Store<K, V, L: Local> {
     /// Differs from that of every other store, and is not zero.
     serial: u64,
-    /// Odd.
+    /// Odd. It multiplies each hash, and is the first segment's salt.
     seed: u64,
     shared: OnceBox<Shared<K, V, L>>,
     options: Options,
@@ -108,7 +108,7 @@ impl<K, V, L: Local> Store<K, V, L> {
         }
     }
 
-    pub(crate) fn is_used(&self) -> bool {
+    fn is_used(&self) -> bool {
         self.shared.get().is_some()
     }
 
@@ -180,7 +180,9 @@ impl<K, V, L: Local> Store<K, V, L> {
 impl<K, V, L: Local> Shared<K, V, L> {
     pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
         let parts = self.index.bytes(pin) + self.index.pool.bytes(pin) + self.threads.bytes(pin);
-        size_of::<Self>() + parts
+        let records = self.threads.registry(pin).records.iter();
+        let lens = records.map(|record| record.home_map_len.get() as usize);
+        size_of::<Self>() + parts + self.index.home_map(pin).bytes(lens)
     }
 
     /// # Safety

@@ -29,6 +29,13 @@ pub(crate) struct Walk {
     stretch: Option<Stretch>,
 }
 
+impl Walk {
+    /// The first hash of the stretch that it is in.
+    pub(crate) fn position(&self) -> Option<u64> {
+        self.stretch.as_ref().map(|stretch| *stretch.hashes.start())
+    }
+}
+
 /// The part of a walk that is in one segment.
 struct Stretch {
     segment: Arc<Segment>,

@@ -1,4 +1,4 @@
-//! `Map`, `compute`, sizing calls, chosen lifetimes and `serde`, one call at a time.
+//! `Map`, `compute`, sizing calls and chosen lifetimes, one call at a time.
 
 #[path = "../rig/mod.rs"]
 mod rig;
@@ -7,6 +7,5 @@ mod compute;
 mod growth;
 mod lifetimes;
 mod map;
-#[cfg(feature = "serde")]
-mod serde;
+
 mod weight;

@@ -76,3 +76,46 @@ fn one_reclaim_is_enough_after_a_long_backlog() {
         }
     });
 }
+
+/// Runs a job when it is dropped.
+struct OnDrop(Option<Box<dyn FnOnce() + Send + Sync>>);
+
+impl Drop for OnDrop {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(|job| job());
+    }
+}
+
+/// With more threads than cores, one pin for a whole backlog would make the next one larger still.
+#[test]
+fn a_thread_that_works_through_a_backlog_holds_up_no_other() {
+    const BACKLOG: usize = 2_000;
+    must_end(|| {
+        let map = Arc::new(tierhash::Map::new());
+        let [backlog_dropped, dropped_after] = [(); 2].map(|()| Arc::new(AtomicU64::new(0)));
+        let on_drop = |job| OnDrop(Some(job));
+        map.insert(1, {
+            let (seen, after) = (Arc::clone(&backlog_dropped), Arc::clone(&dropped_after));
+            on_drop(Box::new(move || after.store(seen.load(Relaxed), Relaxed)))
+        });
+        let held = map.pin();
+        for _ in 0..BACKLOG {
+            let (shared, dropped) = (Arc::downgrade(&map), Arc::clone(&backlog_dropped));
+            let let_another_thread_remove = move || {
+                if dropped.fetch_add(1, Relaxed) % 100 == 0
+                    && let Some(map) = shared.upgrade()
+                {
+                    let remove = move || (map.remove(&1).is_some(), map.reclaim());
+                    std::thread::spawn(remove).join().unwrap();
+                }
+            };
+            map.insert(0, on_drop(Box::new(let_another_thread_remove)));
+        }
+        drop(held);
+        let after = dropped_after.load(Relaxed);
+        assert!(
+            (1..1_000).contains(&after),
+            "dropped after {after} of the backlog"
+        );
+    });
+}

@@ -148,6 +148,21 @@ fn weightless_entries_are_not_evicted_to_free_weight() {
 }
 
 #[test]
+fn weightless_entries_cost_the_others_no_hits() {
+    for (fitting, weightless) in [(20, 5_000), (500, 500), (500, 20_000)] {
+        let [adaptive, lru] = POLICIES.map(|eviction| {
+            let cache = weighed(1_000_000, fitting, eviction);
+            (0..weightless).for_each(|key| cache.insert(!key, 0));
+            let mut rng = SmallRng::seed_from_u64(1);
+            let key = |_| (rng.random::<f64>().powi(3) * 4.0 * fitting as f64) as u64;
+            misses(&cache, (0..20_000).map(key))
+        });
+        println!("{fitting} beside {weightless}: {adaptive} misses, and {lru} under LRU");
+        assert!(adaptive <= lru);
+    }
+}
+
+#[test]
 fn weightless_entries_count_towards_the_capacity() {
     for eviction in POLICIES {
         let cache = weighed(100, 100, eviction);

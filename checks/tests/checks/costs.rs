@@ -123,3 +123,20 @@ fn of_an_lru_eviction() {
 fn of_an_adaptive_eviction() {
     assert_does_not_grow(|capacity| dearest_eviction(capacity, Eviction::Adaptive));
 }
+
+#[test]
+fn of_an_eviction_for_weight_among_weightless_entries() {
+    for eviction in [Eviction::Adaptive, Eviction::Lru] {
+        assert_does_not_grow(move |weightless| {
+            let cache = Cache::builder_by_weight(10, |_, &weight| weight)
+                .hasher(Hashes::from(Spread::Good))
+                .eviction(eviction)
+                .build()
+                .unwrap();
+            cache.reserve(2 * weightless as usize);
+            cache.extend((0..weightless).map(|key| (key, 0)));
+            let insert = |key| steps(|| cache.insert(key, 1 + key as u32 % 4));
+            (weightless..weightless + CALLS).map(insert).sum()
+        });
+    }
+}

@@ -1,4 +1,4 @@
-//! Numbers that only one thread uses, in a record that others can reach.
+//! Small numbers that one thread uses, or for which a lost update does no harm.
 //!
 //! They publish nothing, so every access is `Relaxed`.
 

@@ -3,8 +3,11 @@
 //! Threads take a few buckets at a time from one shared position. Those that a thread takes and
 //! abandons are merely passed over until the next lap.
 
+use super::BUCKETFUL;
+use super::cell::Cell16;
 use super::rank::{Limits, Rank};
-use crate::raw::{LANES, Place, Slots, zeros};
+use crate::eviction::Need;
+use crate::raw::{LANES, Place, Scan, Slots, zeros};
 use crate::sync::{TINY, Tally};
 
 /// The buckets that are taken at once. No segment has fewer, and their ranks fill six vectors.
@@ -12,10 +15,14 @@ pub(super) const STRIDE: u32 = if TINY { 2 } else { 4 };
 const SLOTS: usize = STRIDE as usize * LANES;
 const BUCKET_MASK: u64 = u32::MAX as u64;
 
-/// The high half is that of a hash, and picks a segment. The low half is a bucket of it. Threads
-/// that race take the same buckets, which costs only time.
 #[derive(Default)]
-pub(super) struct Hand(Tally);
+pub(super) struct Hand {
+    /// The high half is that of a hash, and picks a segment. The low half is a bucket of it.
+    /// Threads that race take the same buckets, which costs only time.
+    position: Tally,
+    /// How many entries of a bucket are likely to weigh nothing, if not all do.
+    weightless: Cell16,
+}
 
 /// The slots that were due in the buckets that one thread took last.
 #[derive(Default)]
@@ -26,13 +33,31 @@ pub(super) struct Candidates {
 }
 
 impl Hand {
-    /// Moves on and refills `candidates`. Says how many of the buckets passed had entries.
+    pub(super) fn set_density(&self, evictable: usize, all: usize) {
+        let weightless = (all - evictable) as u64 * u64::from(BUCKETFUL) / (all as u64 + 1);
+        self.weightless.set(weightless as u16);
+    }
+
+    /// Moves on and refills `candidates`. Says about how many entries it passed that would meet the
+    /// need, or `None` if there are none anywhere.
     #[inline]
-    pub(super) fn advance(&self, slots: Slots<'_>, limits: Limits, candidates: &Candidates) -> u8 {
-        let start = self.0.get();
+    pub(super) fn advance(
+        &self,
+        slots: Slots<'_>,
+        limits: Limits,
+        need: Need,
+        candidates: &Candidates,
+    ) -> Option<u16> {
+        let (mut start, mut bucketful) = (self.position.get(), BUCKETFUL);
+        if need == Need::Weight {
+            let mut scan = Scan::from_bucket(slots.segment(start), start as u32);
+            let (segment, bucket) = slots.next_weighted(&mut scan)?;
+            start = segment.range().start() & !BUCKET_MASK | u64::from(bucket);
+            bucketful -= self.weightless.get();
+        }
         let segment = slots.segment(start);
         let (first, end) = (start as u32, segment.buckets_in_use());
-        self.0.set(if first + STRIDE < end {
+        self.position.set(if first + STRIDE < end {
             start + u64::from(STRIDE)
         } else {
             (segment.range().end() | BUCKET_MASK).wrapping_add(1)
@@ -43,15 +68,18 @@ impl Hand {
         let due = zeros(ranks, |rank| limits.time_left(Rank(rank)));
         let (mut occupied, mut passed) = (0, 0);
         for bucket in 0..STRIDE {
+            if need == Need::Weight && !slots.is_weighted(segment, first + bucket) {
+                continue;
+            }
             let lanes = segment.occupied(first + bucket).bits();
             occupied |= u64::from(lanes) << (bucket as usize * LANES);
-            passed += u8::from(lanes != 0);
+            passed += u16::from(lanes != 0);
         }
         candidates
             .start
             .set(start & !BUCKET_MASK | u64::from(first));
         candidates.slots.set(due & occupied);
-        passed
+        Some(passed * bucketful)
     }
 }
 

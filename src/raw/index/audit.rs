@@ -4,7 +4,7 @@ use std::ptr;
 
 use super::bucket::{LANES, SPILL_CLASSES, STUCK};
 use super::min_tree::UNBOUNDED;
-use super::{HashNode, Index, Order, Place, Segment, Tier};
+use super::{HashNode, Index, Place, Segment, Tier};
 use crate::raw::epoch::Pin;
 
 impl Index {
@@ -89,16 +89,10 @@ impl Index {
 
     /// No bound hides the entry.
     fn audit_bounds(&self, pin: Pin<'_>, place: Place<'_>) {
-        let state = self.occupant(pin, place).expect("it is filled").state;
         let (segment, bucket) = (place.segment, place.bucket_number());
         let directory = self.directory(pin);
-        for &order in &Order::ALL[..self.orders()] {
-            let stamp = if order == Order::Deadline {
-                0
-            } else {
-                place.stamp()
-            };
-            let value = order.value(state.deadline().moment().bits(), stamp);
+        for &order in self.orders() {
+            let value = self.value_at(pin, place, order);
             let leads_to = |tree: &super::min_tree::MinTree, leaf| {
                 value == UNBOUNDED || tree.next_at_most(pin, value, leaf) == Some(leaf)
             };

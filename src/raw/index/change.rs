@@ -8,7 +8,7 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::Index;
-use super::order::Order;
+
 use super::segment::{Place, Segment};
 use super::status::Status;
 use crate::cold::out_of_line;
@@ -124,7 +124,7 @@ impl Index {
         let old = [0, change.sources.len() - 1].map(|number| change.sources[number].segment);
         self.redirect(pin, &old, &change.new);
         for segment in &change.new {
-            for &order in &Order::ALL[..self.orders()] {
+            for &order in self.orders() {
                 self.lower_directory(pin, segment, order, segment.bounds[order as usize].least());
             }
             segment.status.change(installing, Status::Open(0));

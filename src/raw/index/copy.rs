@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::bucket::{Bucket, Image, LANES};
 use super::geometry::{Geometry, KeyHash, OVERFLOW_BUCKETS, Tier, mix};
-use super::min_tree::{Bound, MinTree};
+use super::min_tree::{Bound, MinTree, UNBOUNDED};
 use super::order::Order;
 use super::rebuild::HashNode;
 use super::segment::Segment;
@@ -25,7 +25,7 @@ const FETCH_AHEAD: u32 = 3;
 pub(super) struct Resident {
     hash: KeyHash,
     deadline: u64,
-    /// Its rank or its stamp.
+    /// Twice its rank or its stamp, plus one if it has weight.
     usage: u64,
     node: NodeId,
     /// Its slot's number, and which of the old segments.
@@ -89,15 +89,16 @@ impl Index {
                     occupant = self.latest(pin, occupant.id);
                 }
                 if occupant.state.is_live() || occupant.state.is_pending() {
+                    // Relaxed: a hint. SeqCst: as `MinTree` requires of its values.
+                    let usage = match self.ranking {
+                        Ranking::None => 0,
+                        Ranking::Ranks { .. } => place.rank().load(Relaxed).into(),
+                        Ranking::Stamps { .. } => segment.stamps[place.number()].load(SeqCst),
+                    };
                     residents.push(Resident {
                         hash: hash(occupant),
                         deadline: occupant.state.deadline().moment().bits(),
-                        // Relaxed: a hint. SeqCst: as `MinTree` requires of its values.
-                        usage: match self.ranking {
-                            Ranking::None => 0,
-                            Ranking::Ranks => place.rank().load(Relaxed).into(),
-                            Ranking::Stamps { .. } => segment.stamps[place.number()].load(SeqCst),
-                        },
+                        usage: usage << 1 | u64::from(self.has_weight(occupant)),
                         node: occupant.id,
                         origin: (place.number() << 1 | source) as u32,
                     });
@@ -140,15 +141,22 @@ impl Index {
         let placed = || slots.iter().map(|&slot| slot as usize).zip(residents);
         let column = |wanted: bool| {
             let mut column = try_collect((0..usize::from(wanted) * buckets * LANES).map(|_| 0))?;
-            (placed().take_while(|_| wanted)).for_each(|(slot, it)| column[slot] = it.usage);
+            (placed().take_while(|_| wanted)).for_each(|(slot, it)| column[slot] = it.usage >> 1);
             Ok(column.into_iter())
         };
+        let has_ranks = matches!(self.ranking, Ranking::Ranks { .. });
+
         let mut bounds: [MinTree; 3] = Default::default();
-        for &order in &Order::ALL[..self.orders()] {
+        for &order in self.orders() {
             let mut leaves = try_collect((0..buckets).map(|_| Bound::NONE))?;
             for (slot, resident) in placed() {
-                let value = order.value(resident.deadline, resident.usage);
-                if value != Bound::NONE.value() {
+                let value = match order {
+                    Order::Deadline => resident.deadline,
+                    Order::Weighted if resident.usage & 1 == 0 => UNBOUNDED,
+                    Order::Weighted if has_ranks => 0,
+                    Order::Stamp | Order::Weighted => resident.usage >> 1,
+                };
+                if value != UNBOUNDED {
                     leaves[slot / LANES].lower_to(Bound::new(value, (slot % LANES) as u32));
                 }
             }
@@ -156,14 +164,17 @@ impl Index {
         }
         let spilled = [Counter::default(), Counter::default()];
         (spilled.iter().zip(layout.spilled)).for_each(|(count, keys)| count.add(keys as usize));
-        let ranks = column(self.ranking == Ranking::Ranks)?;
+        let (ranks, stamps) = (
+            column(has_ranks)?,
+            column(matches!(self.ranking, Ranking::Stamps { .. }))?,
+        );
         Ok(Segment {
             buckets: try_collect(layout.images.iter().map(Bucket::from))?,
             geometry,
             status: AtomicStatus::open(),
             ranks: try_collect(ranks.map(|rank| AtomicU16::new(rank as u16)))?,
             bounds,
-            stamps: try_collect(column(self.orders() > 1)?.map(AtomicU64::new))?,
+            stamps: try_collect(stamps.map(AtomicU64::new))?,
             serial: self.serial,
             depth,
             start,

@@ -29,10 +29,10 @@ pub(super) struct Directory {
 
 impl Directory {
     /// The entries are still to be filled in. Each bound starts at `bound`.
-    fn new(len: usize, orders: usize, bound: Bound) -> Result<Box<Self>, AllocError> {
+    fn new(len: usize, orders: &[Order], bound: Bound) -> Result<Box<Self>, AllocError> {
         let mut bounds: [MinTree; 3] = Default::default();
-        for tree in &mut bounds[..orders] {
-            *tree = MinTree::new((0..len).map(|_| bound))?;
+        for &order in orders {
+            bounds[order as usize] = MinTree::new((0..len).map(|_| bound))?;
         }
         Ok(Box::new(Self {
             entries: try_collect((0..len).map(|_| AtomicPtr::default()))?,
@@ -70,7 +70,7 @@ impl Directory {
 
     pub(super) fn bytes(&self) -> usize {
         let bounds: usize = self.bounds.iter().map(MinTree::bytes).sum();
-        size_of::<Self>() + size_of_val(&*self.entries) + bounds + self.home_map.bytes()
+        size_of::<Self>() + size_of_val(&*self.entries) + bounds
     }
 }
 
@@ -198,7 +198,7 @@ impl Index {
         // replaced it.
         unsafe { pin.retire_box(this, old.bytes()) };
         let current = self.directory(pin);
-        for &order in &Order::ALL[..self.orders()] {
+        for &order in self.orders() {
             (0..current.len()).for_each(|entry| current.revise(pin, order, entry));
         }
         Ok(true)

@@ -108,7 +108,7 @@ pub(super) struct Geometry {
 
 impl Geometry {
     pub(super) fn new(homes: u32, secondary_share: f64, overflow: u32, salt: u64) -> Self {
-        // Keeps the bucket counts from wrapping, which `Place` relies on for soundness.
+        // Keeps the bucket counts from wrapping, since a search indexes buckets unchecked.
         assert!((1..1 << 26).contains(&homes) && overflow < 1 << 26 && secondary_share < 1.0);
         Self {
             salt: salt | 1,

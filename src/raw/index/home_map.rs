@@ -67,11 +67,20 @@ impl HomeMap {
         }
     }
 
-    pub(in crate::raw) fn is(&self, other: &Self) -> bool {
-        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+    /// No two maps that are alive have the same, unless both are empty.
+    pub(in crate::raw) fn identity(&self) -> u64 {
+        self.0
+            .as_ref()
+            .map_or(0, |it| Arc::as_ptr(it).addr() as u64)
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        self.0.as_deref().map_or(0, |tiers| size_of_val(&**tiers))
+    /// Zero or a power of two.
+    pub(in crate::raw) fn len(&self) -> usize {
+        self.0.as_deref().map_or(0, |tiers| tiers.len())
+    }
+
+    /// Of this map and of the earlier ones, of these `lens`, that idle threads still share.
+    pub(in crate::raw) fn bytes(&self, lens: impl Iterator<Item = usize>) -> usize {
+        lens.fold(self.len(), |distinct, len| distinct | len) * size_of::<Primary>()
     }
 }

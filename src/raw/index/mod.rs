@@ -44,19 +44,22 @@ use super::memory::AllocError;
 use super::platform::Access;
 use super::pool::{AtomicState, NodeId, Pool, State};
 use crate::cold::out_of_line;
-use crate::sync::{AtomicPtr, Counter};
+use crate::sync::{AtomicPtr, Counter, Tally};
 
 /// Rebuilds that may fail while a key has no slot at all, before it is refused.
 const FAILED_REBUILDS: u32 = 16;
 
-/// What the eviction policy keeps for each slot.
+/// What the eviction policy keeps for each slot. If entries are `weighed`, their last field is
+/// their weight, and the index keeps [`Order::Weighted`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Ranking {
     None,
-    Ranks,
-    /// In [`Order::Stamp`], and perhaps [`Order::OddStamp`].
+    Ranks {
+        weighed: bool,
+    },
+    /// In [`Order::Stamp`].
     Stamps {
-        odd: bool,
+        weighed: bool,
     },
 }
 
@@ -76,6 +79,8 @@ pub(super) struct Index {
     capacity: usize,
     secondary_share: f64,
     segments: Counter,
+    /// The identity of the last home map that every thread was told of.
+    pub(super) announced_home_map: Tally,
     pub(super) pool: Pool,
 }
 
@@ -119,6 +124,7 @@ impl Index {
             capacity,
             secondary_share: geometry::secondary_share(collision_rate),
             segments,
+            announced_home_map: Tally::default(),
             pool,
         }
         .start(seed)
@@ -283,8 +289,8 @@ impl Index {
         if last.expires() {
             self.note(pin, place, Order::Deadline, UNBOUNDED);
         }
-        if !place.segment.stamps.is_empty() {
-            out_of_line(move || self.note_stamp(pin, place, None));
+        if self.orders().len() > 1 {
+            out_of_line(move || self.note_ranking(pin, place, true));
         }
         place.bucket().is_empty() && self.is_sparse(place.segment)
     }
@@ -316,8 +322,8 @@ impl Index {
     /// Accounts for the usage that a new entry was published with.
     #[inline]
     pub(super) fn note_usage(&self, pin: Pin<'_>, place: Place<'_>, usage: Usage) {
-        if let Usage::Stamp(stamp) = usage {
-            out_of_line(move || self.note_stamp(pin, place, Some(stamp)));
+        if let Usage::Stamp(_) = usage {
+            out_of_line(move || self.note_ranking(pin, place, false));
         }
     }
 

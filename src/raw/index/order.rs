@@ -1,4 +1,4 @@
-//! Finding the entries that come first, by deadline or by last use.
+//! Finding the entries that come first, by deadline or by last use, and those that have weight.
 //!
 //! Each bucket has a bound with a witness, the lane that holds its least value. Whoever takes that
 //! value away corrects the bound at once, so bounds do not go stale in bulk, and no search pays for
@@ -9,7 +9,7 @@ use super::directory::Directory;
 use super::geometry::scale;
 use super::min_tree::{Bound, UNBOUNDED};
 use super::segment::{Place, Segment};
-use super::{Index, Ranking};
+use super::{Index, Occupant, Ranking};
 use crate::raw::epoch::Pin;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 
@@ -17,21 +17,8 @@ use crate::sync::Ordering::{Relaxed, SeqCst};
 pub(crate) enum Order {
     Deadline,
     Stamp,
-    /// By stamp, among the entries whose stamp is odd.
-    OddStamp,
-}
-
-impl Order {
-    pub(super) const ALL: [Self; 3] = [Self::Deadline, Self::Stamp, Self::OddStamp];
-
-    #[inline]
-    pub(super) fn value(self, deadline: u64, stamp: u64) -> u64 {
-        match self {
-            Self::Deadline => deadline,
-            Self::OddStamp if stamp.is_multiple_of(2) => UNBOUNDED,
-            Self::Stamp | Self::OddStamp => stamp,
-        }
-    }
+    /// By stamp, among the entries that have weight. Where there are no stamps, all are zero.
+    Weighted,
 }
 
 /// What the eviction policy records about a new entry.
@@ -60,6 +47,15 @@ impl Scan {
             position: Some(position),
             within: (0, 0),
             wraps: position > 0,
+        }
+    }
+
+    /// A pass that begins at a bucket.
+    pub(crate) fn from_bucket(segment: &Segment, bucket: u32) -> Self {
+        Self {
+            position: Some(segment.start),
+            within: (segment.geometry.salt(), bucket as usize),
+            wraps: true,
         }
     }
 
@@ -102,13 +98,37 @@ impl<'g> Place<'g> {
 }
 
 impl Index {
-    /// How many of [`Order::ALL`] it keeps.
+    /// The orders that it keeps. The first is by deadline.
     #[inline]
-    pub(super) fn orders(&self) -> usize {
+    pub(super) fn orders(&self) -> &'static [Order] {
+        use Order::{Deadline, Stamp, Weighted};
         match self.ranking {
-            Ranking::None | Ranking::Ranks => 1,
-            Ranking::Stamps { odd } => 2 + usize::from(odd),
+            Ranking::None | Ranking::Ranks { weighed: false } => &[Deadline],
+            Ranking::Ranks { weighed: true } => &[Deadline, Weighted],
+            Ranking::Stamps { weighed: false } => &[Deadline, Stamp],
+            Ranking::Stamps { weighed: true } => &[Deadline, Stamp, Weighted],
         }
+    }
+
+    /// What a slot has now, or [`UNBOUNDED`].
+    #[inline]
+    pub(super) fn value_at(&self, pin: Pin<'_>, place: Place<'_>, order: Order) -> u64 {
+        let entry =
+            || (self.occupant(pin, place)).filter(|it| it.state.is_live() || it.state.is_pending());
+        match order {
+            Order::Deadline => entry().map_or(UNBOUNDED, |it| it.state.deadline().moment().bits()),
+            Order::Weighted if !entry().is_some_and(|it| self.has_weight(it)) => UNBOUNDED,
+            Order::Weighted if place.segment.stamps.is_empty() => 0,
+            Order::Stamp | Order::Weighted => place.stamp(),
+        }
+    }
+
+    /// For an occupant that is live or pending. `false` if entries are not weighed.
+    #[inline]
+    pub(super) fn has_weight(&self, occupant: Occupant<'_>) -> bool {
+        matches!(self.ranking, Ranking::Ranks { weighed: true } | Ranking::Stamps { weighed: true })
+            // SAFETY: the occupant's pin protects the node.
+            && unsafe { self.pool.last_field(occupant.id) }.get() > 0
     }
 
     /// Accounts for the value that `place` now has: [`UNBOUNDED`] if it has none.
@@ -123,10 +143,13 @@ impl Index {
         }
     }
 
-    /// Accounts for the stamp that `place` now has, if it has one.
-    pub(super) fn note_stamp(&self, pin: Pin<'_>, place: Place<'_>, stamp: Option<u64>) {
-        for &order in &Order::ALL[1..self.orders()] {
-            let value = stamp.map_or(UNBOUNDED, |stamp| order.value(UNBOUNDED, stamp));
+    /// Accounts for the stamp and the weight that `place` now has, unless it `is_vacated`.
+    pub(super) fn note_ranking(&self, pin: Pin<'_>, place: Place<'_>, is_vacated: bool) {
+        for &order in &self.orders()[1..] {
+            let value = match is_vacated {
+                true => UNBOUNDED,
+                false => self.value_at(pin, place, order),
+            };
             self.note(pin, place, order, value);
         }
     }
@@ -169,12 +192,7 @@ impl Index {
     ) -> Bound {
         let mut least = Bound::NONE;
         for place in segment.places_in(bucket) {
-            let value = match order {
-                Order::Deadline => (self.occupant(pin, place).map(|it| it.state))
-                    .filter(|state| state.is_live() || state.is_pending())
-                    .map_or(UNBOUNDED, |state| state.deadline().moment().bits()),
-                Order::Stamp | Order::OddStamp => order.value(UNBOUNDED, place.stamp()),
-            };
+            let value = self.value_at(pin, place, order);
             if value != UNBOUNDED {
                 least.lower_to(Bound::new(value, place.lane()));
                 // Whoever has brought a lower one will come here too.

@@ -78,10 +78,30 @@ impl<'g> Slots<'g> {
         }
     }
 
+    /// The first bucket with an entry that has weight, or that lately had one.
+    pub(crate) fn next_weighted(self, scan: &mut Scan) -> Option<(&'g Segment, u32)> {
+        self.next_at_most(Order::Weighted, UNBOUNDED - 1, scan)
+    }
+
+    /// Whether [`Self::next_weighted`] would stop at this bucket.
+    #[inline]
+    pub(crate) fn is_weighted(self, segment: &'g Segment, bucket: u32) -> bool {
+        segment.bounds[Order::Weighted as usize]
+            .bound(bucket as usize)
+            .value()
+            != UNBOUNDED
+    }
+
+    /// Accounts for the entry that a write has put in `place`, which may weigh more or less.
+    pub(crate) fn note_weight(self, place: Place<'g>) {
+        self.confirm(place.segment);
+        self.index.note_ranking(self.pin, place, false);
+    }
+
     /// Gives a slot a new stamp, of fewer than 60 bits.
     pub(crate) fn set_stamp(self, place: Place<'g>, stamp: u64) {
         self.confirm(place.segment);
         place.set_usage(Usage::Stamp(stamp));
-        self.index.note_stamp(self.pin, place, Some(stamp));
+        self.index.note_ranking(self.pin, place, false);
     }
 }

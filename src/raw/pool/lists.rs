@@ -18,7 +18,7 @@ use crate::sync::{AtomicPtr, Counter, TINY, Tally};
 /// The unused nodes that a thread takes the first time. It doubles from there.
 const FIRST_RUN: u64 = if TINY { BATCH as u64 } else { 1 };
 
-/// It has a cache line to itself, apart from what every lookup reads.
+/// Aligned, to keep it apart from what every lookup reads.
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct SharedLists {

@@ -94,6 +94,15 @@ impl Pool {
         }
     }
 
+    /// # Safety
+    ///
+    /// As for [`Self::field`].
+    #[inline]
+    pub(super) unsafe fn last_field(&self, id: NodeId) -> &Tally {
+        // SAFETY: as the caller promises.
+        unsafe { self.field(id, self.shape.fields - 1) }
+    }
+
     /// Adds a slab for about `wanted` nodes, unless another thread has changed the slabs.
     fn grow(&self, pin: Pin<'_>, old: Option<&Slabs>, wanted: usize) -> Result<(), AllocError> {
         let none = Slabs::default();

@@ -54,6 +54,8 @@ pub(super) struct Record<L> {
     pub(super) postponed: Cell<VecDeque<Postponed>>,
     /// Only the owner touches it, and whoever drops the last of the store.
     pub(super) home_map: Cell<HomeMap>,
+    /// For statistics, which may not look at the map.
+    pub(super) home_map_len: Tally,
     pub(super) collecting: Tally,
     /// What `nodes.retired` had counted when the thread last recycled nodes.
     pub(super) recycled_at: Tally,
@@ -158,6 +160,7 @@ pub(super) struct Threads<L> {
     pub(super) departures: Counter,
     /// How many retired nodes may be sealed before they are all dropped at once.
     pub(super) allowance: Tally,
+
     new_local: fn() -> L,
 }
 
@@ -169,6 +172,7 @@ impl<L: Local> Threads<L> {
             permits: Permits::new(capacity),
             departures: Counter::default(),
             allowance: Tally::default(),
+
             new_local,
         })
     }
@@ -200,6 +204,7 @@ impl<L: Local> Threads<L> {
             local: (self.new_local)(),
             postponed: Cell::default(),
             home_map: Cell::default(),
+            home_map_len: Tally::default(),
             collecting: Tally::default(),
             recycled_at: Tally::default(),
             waited_for: Tally::default(),

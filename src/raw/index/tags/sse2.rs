@@ -33,14 +33,15 @@ pub(crate) fn tagged(words: &[std::sync::atomic::AtomicU64; 2], hash: crate::raw
     };
     let header: __m128i;
     // SAFETY: SSE2 is enabled, and it reads the 16 bytes of `words`. In Rust a vector load would be
-    // a data race. In assembly it is what two `SeqCst` loads would be: no search relies on their
-    // order, and the block, not being `pure`, keeps its place among the other atomic accesses.
+    // a data race. In assembly it does for two `SeqCst` loads: each tag is one byte, so the whole
+    // need not be atomic, and x86 keeps it in order with other loads and with locked writes. The
+    // compiler must too, which `readonly` would not ask of it.
     unsafe {
         std::arch::asm!(
             "movdqu {header}, [{words}]",
             words = in(reg) words,
             header = out(xmm_reg) header,
-            options(readonly, nostack, preserves_flags),
+            options(nostack, preserves_flags),
         );
         _mm_movemask_epi8(_mm_cmpeq_epi8(header, TAGS[usize::from(hash.bits() as u8)]))
             .cast_unsigned()
