@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use tierhash::{Cache, FullReason, MAX_CAPACITY, Map, Table};
+use tierhash::{Cache, Eviction, FullReason, MAX_CAPACITY, Map, Table};
 
 const MB: u64 = 1_000_000;
 
@@ -243,4 +243,19 @@ fn memory_cap() {
         table.insert(1, [7; 1_000]).is_ok(),
         "it should recover once the reader has gone"
     );
+}
+
+/// There are thousands of segments by then, and each split could leave a bound that is too low.
+#[test]
+fn lru_is_exact_in_a_cache_that_has_grown_to_millions() {
+    const ENTRIES: u32 = 4_000_000;
+    const USED_AGAIN: u32 = 1_400;
+    let builder = Cache::builder(ENTRIES as usize).eviction(Eviction::Lru);
+    let cache = builder.build().unwrap();
+    cache.extend((0..ENTRIES).map(|key| (key, ())));
+    (0..USED_AGAIN).for_each(|key| assert!(cache.get(&key).is_some()));
+    for oldest in USED_AGAIN..USED_AGAIN + 100 {
+        assert_eq!(*cache.evict_if_full().unwrap().key(), oldest);
+        cache.insert(ENTRIES + oldest, ());
+    }
 }

@@ -47,7 +47,6 @@ pub fn report(plan: &Plan) -> String {
         slowest,
     );
 
-    // Last, in case the threads leave a mark on the whole process.
     for (call, times) in ["get", "len", "evicting insert"]
         .iter()
         .zip(after_many_threads(plan))
@@ -63,20 +62,21 @@ pub fn report(plan: &Plan) -> String {
     )
 }
 
-/// The median round's nanoseconds a call. Each call gets another number.
-fn time(plan: &Plan, mut call: impl FnMut(u64)) -> f64 {
+/// The median round's nanoseconds a call on each cache. They take turns, and each call gets another
+/// number.
+fn time(plan: &Plan, caches: &[Subject; 2], call: impl Fn(&Subject, u64)) -> [f64; 2] {
     const STRIDE: usize = 500;
     let mut numbers = 0..;
-    let mut round = || {
+    let round = |cache: &Subject, (): &()| {
         let (start, mut calls) = (Instant::now(), 0);
         while calls < plan.operations && start.elapsed() < LONGEST_ROUND {
-            numbers.by_ref().take(STRIDE).for_each(&mut call);
+            (numbers.by_ref().take(STRIDE)).for_each(|number| call(cache, number));
             calls += STRIDE;
         }
         start.elapsed().as_nanos() as f64 / calls as f64
     };
-    round();
-    median((0..plan.rounds).map(|_| round()).collect())
+    let medians = plan.medians(caches, || (), round);
+    [medians[0], medians[1]]
 }
 
 fn full_cache() -> Subject {
@@ -86,18 +86,10 @@ fn full_cache() -> Subject {
 }
 
 fn after_many_threads(plan: &Plan) -> [[f64; 2]; 3] {
-    let measure = |cache: Subject| {
-        [
-            time(plan, |n| assert!(cache.get(&(n % CAPACITY)).is_some())),
-            time(plan, |_| _ = black_box(black_box(&cache).len())),
-            time(plan, |n| cache.insert(CAPACITY + n, n)),
-        ]
-    };
-    let before = measure(full_cache());
-    let (cache, all_alive) = (full_cache(), Barrier::new(THREADS));
+    let (caches, all_alive) = ([full_cache(), full_cache()], Barrier::new(THREADS));
     thread::scope(|scope| {
         let visit = || {
-            cache.get(&0);
+            caches[1].get(&0);
             all_alive.wait();
         };
         // A scope may end before its threads' destructors have run; a join waits for them.
@@ -105,8 +97,15 @@ fn after_many_threads(plan: &Plan) -> [[f64; 2]; 3] {
             visitor.join().expect("a visitor panicked");
         }
     });
-    let after = measure(cache);
-    std::array::from_fn(|call| [before[call], after[call]])
+    [
+        time(plan, &caches, |cache, n| {
+            assert!(cache.get(&(n % CAPACITY)).is_some())
+        }),
+        time(plan, &caches, |cache, _| {
+            _ = black_box(black_box(cache).len())
+        }),
+        time(plan, &caches, |cache, n| cache.insert(CAPACITY + n, n)),
+    ]
 }
 
 /// A load that is in flight until it is dropped.
@@ -118,14 +117,17 @@ fn start_load(cache: &Subject, number: u64) -> Load<'_> {
 }
 
 fn after_many_loads(plan: &Plan) -> [[f64; 2]; 2] {
-    let [before, after] = [FEW_LOADS, MANY_LOADS].map(|count| {
-        let cache = full_cache();
-        let mut loads = Vec::from_iter((0..count).map(|number| start_load(&cache, number)));
-        let load = time(plan, |n| drop(start_load(&cache, count + n)));
-        loads.truncate(FEW_LOADS as usize);
-        [time(plan, |n| cache.insert(n % CAPACITY, n)), load]
+    let caches = [full_cache(), full_cache()];
+    let mut loads = [(&caches[0], FEW_LOADS), (&caches[1], MANY_LOADS)]
+        .map(|(cache, count)| Vec::from_iter((0..count).map(|number| start_load(cache, number))));
+    let load = time(plan, &caches, |cache, n| {
+        drop(start_load(cache, MANY_LOADS + n))
     });
-    std::array::from_fn(|call| [before[call], after[call]])
+    loads[1].truncate(FEW_LOADS as usize);
+    [
+        time(plan, &caches, |cache, n| cache.insert(n % CAPACITY, n)),
+        load,
+    ]
 }
 
 /// The cache is filled at once and read throughout, so that the deadlines it was filled with pass

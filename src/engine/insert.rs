@@ -104,11 +104,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let new = old.replace(&mut write.draft, deadline, self.hooks.on_add.is_some())?;
         // Room from an add that lost its race must not be held through the callbacks.
         write.permit = None;
+        // First, or it would be listed among those with weight by its old stamp.
+        self.promote(new);
         if let Some(weight) = weight {
             self.spend_weight(new, weight);
             self.release_weight(old, write.weight);
         }
-        self.promote(new);
         self.announce(new, Some(old), rule, FirstPanic::default());
         Some(Written {
             new: new.item(),

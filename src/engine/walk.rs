@@ -26,8 +26,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         while let guard = self.pin()
             && let Some(entry) = self.next_entry(&guard, &mut walk)
         {
-            // A segment shrinks once, when the walk has left it. That frees more memory than the
-            // lists of free nodes take.
+            // A segment shrinks when the walk has left it, and not while it empties. That frees more
+            // memory than the lists of free nodes take.
             if let Some(left) = std::mem::replace(&mut last, walk.position())
                 && has_removed
                 && last != Some(left)

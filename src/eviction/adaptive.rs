@@ -302,7 +302,8 @@ impl Adaptive {
             return false;
         }
         let (mut debt, most_debt) = (thread.debt.get(), two_laps.min(MOST_DEBT.into()) as u16);
-        if debt >= most_debt {
+        // Where few entries have weight, debt alone would not shorten the limits in time.
+        if debt >= most_debt || (need == Need::Weight && moves > PATIENCE / 2) {
             self.change_limits(Limits::shortened);
             debt = most_debt.saturating_sub(RESPITE);
         }

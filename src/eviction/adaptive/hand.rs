@@ -18,9 +18,10 @@ const BUCKET_MASK: u64 = u32::MAX as u64;
 #[derive(Default)]
 pub(super) struct Hand {
     /// The high half is that of a hash, and picks a segment. The low half is a bucket of it.
-    /// Threads that race take the same buckets, which costs only time.
-    position: Tally,
-    /// How many entries of a bucket are likely to weigh nothing, if not all do.
+    /// Threads that race take the same buckets, which costs only time. Each [`Need`] has its own,
+    /// since a search for weight skips buckets.
+    positions: [Tally; 2],
+    /// How many entries of a bucket with weight are likely to be spared for having none.
     weightless: Cell16,
 }
 
@@ -48,7 +49,8 @@ impl Hand {
         need: Need,
         candidates: &Candidates,
     ) -> Option<u16> {
-        let (mut start, mut bucketful) = (self.position.get(), BUCKETFUL);
+        let position = &self.positions[need as usize];
+        let (mut start, mut bucketful) = (position.get(), BUCKETFUL);
         if need == Need::Weight {
             let mut scan = Scan::from_bucket(slots.segment(start), start as u32);
             let (segment, bucket) = slots.next_weighted(&mut scan)?;
@@ -57,7 +59,7 @@ impl Hand {
         }
         let segment = slots.segment(start);
         let (first, end) = (start as u32, segment.buckets_in_use());
-        self.position.set(if first + STRIDE < end {
+        position.set(if first + STRIDE < end {
             start + u64::from(STRIDE)
         } else {
             (segment.range().end() | BUCKET_MASK).wrapping_add(1)

@@ -169,6 +169,10 @@ impl Index {
         change.new.iter().cloned().for_each(std::mem::forget);
         old().for_each(|_| std::mem::forget(Arc::clone(&change)));
         self.install(pin, &change);
+        // One half of a split has been left with the other's bounds.
+        for segment in &change.new {
+            (self.orders().iter()).for_each(|&order| self.raise_directory(pin, segment, order));
+        }
         self.segments.add(change.new.len());
         self.segments.sub(change.sources.len());
         for (segment, _) in old() {

@@ -196,7 +196,7 @@ impl Index {
         self.pass_over(old);
         // SAFETY: `this` is the box of `old`, the index has left it, and this thread alone
         // replaced it.
-        unsafe { pin.retire_box(this, old.bytes()) };
+        unsafe { pin.retire_box(this, old.bytes() + old.home_map.bytes(None)) };
         let current = self.directory(pin);
         for &order in self.orders() {
             (0..current.len()).for_each(|entry| current.revise(pin, order, entry));

@@ -80,7 +80,10 @@ impl HomeMap {
     }
 
     /// Of this map and of the earlier ones, of these `lens`, that idle threads still share.
-    pub(in crate::raw) fn bytes(&self, lens: impl Iterator<Item = usize>) -> usize {
-        lens.fold(self.len(), |distinct, len| distinct | len) * size_of::<Primary>()
+    /// Maps of one length count once.
+    pub(in crate::raw) fn bytes(&self, lens: impl IntoIterator<Item = usize>) -> usize {
+        lens.into_iter()
+            .fold(self.len(), |distinct, len| distinct | len)
+            * size_of::<Primary>()
     }
 }

@@ -151,6 +151,13 @@ impl Index {
                 false => self.value_at(pin, place, order),
             };
             self.note(pin, place, order, value);
+            // Its remover may have come first, and no search for weight corrects a bound.
+            if order == Order::Weighted
+                && value != UNBOUNDED
+                && self.value_at(pin, place, order) == UNBOUNDED
+            {
+                self.note(pin, place, order, UNBOUNDED);
+            }
         }
     }
 
@@ -177,8 +184,7 @@ impl Index {
             new
         });
         if rose && tree.raise_above(pin, bucket as usize) {
-            let directory = self.directory(pin);
-            (directory.entries_for(segment)).for_each(|entry| directory.revise(pin, order, entry));
+            self.raise_directory(pin, segment, order);
         }
     }
 
@@ -218,6 +224,11 @@ impl Index {
         }
     }
 
+    pub(super) fn raise_directory(&self, pin: Pin<'_>, segment: &Segment, order: Order) {
+        let directory = self.directory(pin);
+        (directory.entries_for(segment)).for_each(|entry| directory.revise(pin, order, entry));
+    }
+
     /// A lower bound on every value.
     #[inline]
     pub(super) fn least(&self, pin: Pin<'_>, order: Order) -> u64 {
@@ -251,7 +262,7 @@ impl Index {
                 (scan.position, scan.within) = (Some(segment.start), (salt, bucket + 1));
                 return Some((segment, bucket as u32));
             }
-            (directory.entries_for(segment)).for_each(|entry| directory.revise(pin, order, entry));
+            self.raise_directory(pin, segment, order);
             scan.position = segment.range().end().checked_add(1);
         }
     }

@@ -78,7 +78,7 @@ impl<'g> Slots<'g> {
         }
     }
 
-    /// The first bucket with an entry that has weight, or that lately had one.
+    /// The next bucket that may hold an entry with weight.
     pub(crate) fn next_weighted(self, scan: &mut Scan) -> Option<(&'g Segment, u32)> {
         self.next_at_most(Order::Weighted, UNBOUNDED - 1, scan)
     }
