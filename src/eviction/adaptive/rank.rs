@@ -1,7 +1,7 @@
 //! The 16 bits kept about an entry, and the limits on how long it may go unused.
 //!
 //! Time is counted in new keys, so every rule reads the same at any size. A *turn* is as many new
-//! keys as the cache holds entries.
+//! keys as the cache holds entries that could be evicted.
 
 /// Ticks in a turn.
 pub(super) const TURN: u16 = 32;
