@@ -148,3 +148,14 @@ fn no_clock_is_read_until_a_deadline_needs_one() {
         .unwrap();
     assert!(counted.add(1, 1));
 }
+
+/// With no callback, counter or default lifetime, a replacement takes a path of its own.
+#[test]
+fn a_plain_map_does_not_swap_out_an_expired_entry() {
+    let clock = ManualClock::new();
+    let map: Map<u64, u64> = Map::builder().clock(clock.clone()).build().unwrap();
+    map.insert_with_ttl(0, 1, secs(1));
+    clock.advance(secs(1));
+    assert!(map.swap(0, 2).is_none());
+    assert_eq!((map.get_cloned(&0), ttl(&map, 0)), (Some(2), None));
+}

@@ -136,7 +136,10 @@ fn of_an_eviction_for_weight_among_weightless_entries() {
             cache.reserve(2 * weightless as usize);
             cache.extend((0..weightless).map(|key| (key, 0)));
             let insert = |key| steps(|| cache.insert(key, 1 + key as u32 % 4));
-            (weightless..weightless + CALLS).map(insert).sum()
+            let total: usize = (weightless..weightless + CALLS).map(insert).sum();
+            // A hand that gave up each time would take no longer in a larger cache, but long.
+            assert!(total < 1_000 * CALLS as usize, "{total} steps");
+            total
         });
     }
 }
