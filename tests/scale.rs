@@ -175,12 +175,29 @@ fn soak() {
 
 #[test]
 #[ignore = "needs 3.3 GB"]
-fn hundred_million_entries() {
+fn hundred_million_entries_reserved() {
+    assert_a_hundred_million_fit(true, 34.0);
+}
+
+/// The allocator cannot reuse all of the room that the segments leave as they split.
+#[test]
+#[ignore = "needs 3.6 GB"]
+fn hundred_million_entries_grown() {
+    assert_a_hundred_million_fit(false, 36.0);
+}
+
+fn assert_a_hundred_million_fit(reserves: bool, most_resident: f64) {
     const ENTRIES: u64 = 100_000_000;
+    if !has_own_process("true") {
+        return;
+    }
     let table = Table::builder(ENTRIES as usize)
         .default_ttl(Duration::from_secs(86_400))
         .build()
         .unwrap();
+    if reserves {
+        table.reserve(ENTRIES as usize);
+    }
     let on_two_threads = |job: &(dyn Fn(u64) + Sync)| {
         thread::scope(|scope| {
             scope.spawn(|| (0..ENTRIES / 2).for_each(job));
@@ -196,7 +213,8 @@ fn hundred_million_entries() {
 
     let bytes = resident_bytes() as f64 / ENTRIES as f64;
     println!("{}\n{bytes:.2} resident bytes an entry", table.stats());
-    assert!(table.len() as u64 == ENTRIES && bytes <= 34.0);
+    assert!(table.len() as u64 == ENTRIES && bytes <= most_resident);
+    assert!(table.stats().bytes as u64 <= 34 * ENTRIES);
 }
 
 #[test]

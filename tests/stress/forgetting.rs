@@ -1,5 +1,6 @@
 //! `mem::forget` of anything that borrows a table is sound, and the table's drop still drops every
-//! key and value. Only the forgetful thread's epoch handle leaks, with the collector that it keeps.
+//! key and value. Only the forgetful thread's epoch handle leaks, with the collector that it keeps,
+//! and the segments that a forgotten iterator keeps.
 
 use std::mem::forget;
 use std::thread;
@@ -13,11 +14,7 @@ const LAPSES: [fn(&Map); 3] = [
     |map| {
         let mut entries = map.cache().iter();
         forget(entries.next().unwrap());
-        #[allow(
-            clippy::forget_non_drop,
-            reason = "it must stay sound if it gains a destructor"
-        )]
-        forget(entries);
+        forget_in_a_box(entries);
     },
 ];
 
@@ -25,6 +22,12 @@ const LAPSES: [fn(&Map); 3] = [
 #[inline(never)]
 fn make_the_handle_that_leaks(map: &Map) {
     assert!(!map.contains_key(tour::ABSENT));
+}
+
+/// scripts/leak.supp names this too, which excuses whatever the box leads to.
+#[inline(never)]
+fn forget_in_a_box<T>(value: T) {
+    std::hint::black_box(Box::leak(Box::new(value)));
 }
 
 fn assert_still_works(map: Map) {
