@@ -1,6 +1,6 @@
 //! The options of the map, table or cache that a model races on.
 
-use std::hash::{BuildHasher, DefaultHasher, Hasher};
+use std::hash::{BuildHasher, Hasher};
 
 use tierhash::{Eviction, MAX_CAPACITY};
 
@@ -117,25 +117,28 @@ impl Setup {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hashing {
     Constant,
+    /// A key's hash is its letter. The table mixes `a` and `x` into one half of the hashes and `b`
+    /// into the other, and the models that rely on that insist on seeing it.
     Distinct,
 }
 
-pub(crate) struct Hashed(Option<DefaultHasher>);
+pub(crate) struct Hashed(Option<u64>);
 
 impl BuildHasher for Hashing {
     type Hasher = Hashed;
 
     fn build_hasher(&self) -> Hashed {
-        Hashed((*self == Self::Distinct).then(DefaultHasher::new))
+        Hashed((*self == Self::Distinct).then_some(0))
     }
 }
 
 impl Hasher for Hashed {
     fn write(&mut self, bytes: &[u8]) {
-        self.0.iter_mut().for_each(|hasher| hasher.write(bytes));
+        let sum: u64 = bytes.iter().copied().map(u64::from).sum();
+        self.0 = self.0.map(|hash| hash + sum);
     }
 
     fn finish(&self) -> u64 {
-        self.0.as_ref().map_or(0, Hasher::finish)
+        self.0.unwrap_or(0)
     }
 }

@@ -247,11 +247,19 @@ fn an_old_segment_outlasts_its_reader() {
     }
 }
 
+/// The reader collects too, since it is asked to take the new home map, and two collectors have too
+/// many schedules. So the rebuild comes whole between any two of the reader's steps.
 #[test]
 fn an_old_directory_outlasts_its_reader() {
-    for kind in [split, merge] {
-        kind(Setup::table(4), &[A])
+    let cases: [(&[Op], _, _); 2] = [
+        (&[A], &Reserve(2), Doubled),
+        (&[Reserve(3), A], &Shrink, Halved),
+    ];
+    for (given, rebuild, sight) in cases {
+        Model::new(Setup::table(4).distinct_hashes(), given)
+            .thread(&[AtOnce(rebuild)])
             .thread(&[Get('a')])
+            .must_see(sight)
             .must_see(SegmentReclaimed)
             .check(1);
     }
