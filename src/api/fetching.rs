@@ -277,7 +277,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         E: Send + Sync + 'static,
         P: IntoIterator<Item = (K, V)>,
     {
-        let loader = |missing| std::future::ready(loader(missing));
+        let loader = move |missing| std::future::ready(loader(missing));
         block_on(self.loading().fetch_many(Vec::from_iter(keys), loader))
     }
 

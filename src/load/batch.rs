@@ -16,6 +16,7 @@ use super::registry::{Mode, Role};
 use super::waiter::Waited;
 use crate::expiry::Ttl;
 use crate::raw::KeyHash;
+use crate::unwind::discarding;
 
 /// A key that needs a load, by its first place among the keys.
 #[derive(Clone, Copy)]
@@ -70,8 +71,13 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'_, K, V, S> {
             );
             batch.values.push(value);
         }
+        let mut error = None;
         while !wanted.is_empty() {
-            wanted = batch.round(wanted, &mut loader).await?;
+            wanted = batch.round(wanted, &mut loader, &mut error).await;
+        }
+        drop(loader);
+        if let Some(error) = error {
+            return Err(discarding(batch, error));
         }
         for (place, first) in repeats {
             batch.values[place] = batch.values[first].clone();
@@ -93,12 +99,14 @@ where
     }
 
     /// Loads or waits for each key, and gives back those whose loads came to nothing. Both lists are
-    /// in the order of their places.
+    /// in the order of their places. A failure gives back none, and is left in `error`, where a
+    /// destructor's panic on the way out cannot leak it.
     async fn round<E, P, F>(
         &mut self,
         wanted: Vec<Wanted>,
         loader: &mut impl FnMut(Vec<K>) -> F,
-    ) -> Result<Vec<Wanted>, Arc<E>>
+        error: &mut Option<Arc<E>>,
+    ) -> Vec<Wanted>
     where
         E: Send + Sync + 'static,
         P: IntoIterator<Item = (K, V)>,
@@ -129,7 +137,12 @@ where
             let load = async { loader(missing).await.map(Vec::from_iter) };
             match loading.run(&leaders, load).await {
                 Ok(pairs) => self.store(leaders, led, pairs),
-                Err(error) => self.fail(leaders, led, Arc::new(error))?,
+                Err(failure) => {
+                    if !self.outlasts_failure(leaders, led, error.insert(Arc::new(failure))) {
+                        return Vec::new();
+                    }
+                    *error = None;
+                }
             }
         }
 
@@ -137,8 +150,11 @@ where
             match waiter.wait(Mode::Concurrent).await {
                 Waited::Outcome(Outcome::Value(value)) => self.values[wanted.place] = Some(value),
                 Waited::Outcome(Outcome::Absent) => {}
-                Waited::Outcome(Outcome::Error(error)) => match error.downcast() {
-                    Ok(error) => return Err(error),
+                Waited::Outcome(Outcome::Error(failure)) => match failure.downcast() {
+                    Ok(failure) => {
+                        *error = Some(failure);
+                        return Vec::new();
+                    }
                     Err(_) => unanswered.push(wanted),
                 },
                 // The lead is passed on, since it must not be held through the next wait.
@@ -147,7 +163,7 @@ where
         }
         unanswered.retain(|&wanted| !self.answer_from_cache(wanted));
         unanswered.sort_unstable_by_key(|wanted| wanted.place);
-        Ok(unanswered)
+        unanswered
     }
 
     fn answer_from_cache(&mut self, Wanted { place, hash }: Wanted) -> bool {
@@ -198,18 +214,18 @@ where
     }
 
     /// Shares the error. The batch goes on only if it was refreshing values that are all still there.
-    fn fail<E: Send + Sync + 'static>(
+    fn outlasts_failure<E: Send + Sync + 'static>(
         &mut self,
         leaders: Vec<Leader<'a, K, V, S>>,
         led: Vec<(Wanted, SharedKey<K>)>,
-        error: Arc<E>,
-    ) -> Result<(), Arc<E>> {
+        error: &Arc<E>,
+    ) -> bool {
         for leader in leaders {
-            leader.end(Some(Outcome::Error(Arc::<E>::clone(&error))));
+            leader.end(Some(Outcome::Error(Arc::<E>::clone(error))));
         }
         let has_old_value = |&(wanted, _): &(Wanted, _)| {
             self.values[wanted.place].is_some() && self.answer_from_cache(wanted)
         };
-        led.iter().all(has_old_value).then_some(()).ok_or(error)
+        led.iter().all(has_old_value)
     }
 }

@@ -89,7 +89,10 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'a, K, V, S> {
         // By the time that a reload fails, the old value may have expired or been removed.
         drop(old);
         let reloaded = self.lead(leader, owned, &Policy::FETCH, loader).await;
-        reloaded.or_else(|error| self.core.peek_for_load(hash, key).ok_or(error))
+        reloaded.or_else(|error| match self.core.peek_for_load(hash, key) {
+            Some(old) => Ok(discarding(error, old)),
+            None => Err(error),
+        })
     }
 
     async fn load<E>(
@@ -173,7 +176,7 @@ impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'a, K, V, S> {
                     Some(shared) => leader.end(Some(Outcome::Error(shared))),
                     None => drop(leader),
                 }
-                Err(error)
+                Err(discarding(key, error))
             }
         }
     }

@@ -12,6 +12,7 @@ use super::registry::Mode;
 use super::single::{Miss, Policy, Turn, for_fetch};
 use super::{Loading, lock};
 use crate::sync::blocking::Mutex;
+use crate::unwind::discarding;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
@@ -64,21 +65,22 @@ where
             Arc::new(Mutex::new(Some(loader))),
         );
         if let Some(old) = old {
-            if let Some(leader) = loading.lead_refresh(hash, &owned) {
-                spawn(self.task(leader, owned, loader));
+            match loading.lead_refresh(hash, &owned) {
+                Some(leader) => spawn(self.task(leader, owned, loader)),
+                None => drop((owned, loader, spawn)),
             }
             return Ok(old);
         }
         let leader = match loading.await_turn(hash, &owned, &Policy::FETCH).await {
             Turn::Lead(leader) => leader,
-            Turn::Answer(answer) => return answer,
+            Turn::Answer(answer) => return discarding((owned, loader, spawn), answer),
         };
         let observer = leader.observer();
         spawn(self.task(leader, owned, Arc::clone(&loader)));
 
         let waited = observer.wait(Mode::Concurrent).await;
         if let Some(Turn::Answer(answer)) = loading.turn_after(waited, hash, key, &Policy::FETCH) {
-            return answer;
+            return discarding(loader, answer);
         }
         // The task is gone, and no other caller's load has made up for it.
         let unstarted = lock(&loader).take();

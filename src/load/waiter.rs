@@ -8,6 +8,7 @@ use super::call::{Call, Outcome, Ticket, Woken};
 use super::leader::Leader;
 use super::registry::Mode;
 use crate::raw::KeyHash;
+use crate::unwind::discarding;
 
 pub(super) struct Waiter<'a, K, V, S> {
     loading: Loading<'a, K, V, S>,
@@ -48,7 +49,7 @@ impl<'a, K, V, S> Waiter<'a, K, V, S> {
             Woken::Lead => (self.loading.take_over(self.hash, call, mode)).map(Waited::Lead),
             Woken::Done => call.outcome(ticket).map(Waited::Outcome),
         };
-        waited.unwrap_or(Waited::Nothing)
+        discarding(self, waited.unwrap_or(Waited::Nothing))
     }
 }
 

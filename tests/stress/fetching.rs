@@ -1,8 +1,10 @@
 //! The fetch family on racing threads and tasks.
 
+use std::cell::Cell;
+use std::future::poll_fn;
 use std::hash::{Hash, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
@@ -13,7 +15,7 @@ use rand::seq::SliceRandom;
 use tierhash::Cache;
 
 use crate::rig::trap::{self, Site};
-use crate::rig::{Key, Kind, Map, PATIENCE, Setup, race, rng, wait_until};
+use crate::rig::{Key, Kind, Map, PATIENCE, Setup, Value, race, rng, wait_until};
 
 fn poll_once<T>(call: impl Future<Output = T>) -> Poll<T> {
     pin!(call).poll(&mut Context::from_waker(Waker::noop()))
@@ -159,18 +161,26 @@ async fn spawned_loads_run_once_while_their_callers_are_aborted() {
     assert_eq!((loads.load(SeqCst), cache.len() as u64), (KEYS, KEYS));
 }
 
-/// Each call has a waiter for key 2, which its loader starts.
+/// Each call is tried alone, and with a waiter for key 2, which its loader starts.
 #[test]
 fn a_panic_in_any_user_code_leaks_nothing_and_strands_no_waiter() {
     type Call = fn(&Map, &[Key], &dyn Fn() -> u64);
     let calls: [Call; 4] = [
         |map, keys, wait| drop(map.cache().get_or_init(&keys[0], || map.value(wait()))),
-        |map, keys, wait| drop(map.cache().fetch(&keys[0], || Err(wait()))),
-        |map, keys, wait| drop(map.cache().fetch_many(keys, |_| Err::<[_; 0], _>(wait()))),
+        |map, keys, wait| drop(map.cache().fetch(&keys[0], || Err(map.value(wait())))),
+        |map, keys, wait| {
+            let fail = |missing: Vec<Key>| {
+                // Rust itself would leak the result if this panicked on the way out.
+                drop(missing);
+                Err::<[_; 0], _>(map.value(wait()))
+            };
+            drop(map.cache().fetch_many(keys, fail));
+        },
         |map, keys, wait| {
             let pairs = |number| [3, 2, 9, 2].map(|id| (map.key(id), map.value(number)));
-            let select = |missing: Vec<Key>| {
-                // Rust itself would leak the pairs if this panicked on the way out.
+            let captured = map.value(0);
+            let select = move |missing: Vec<Key>| {
+                let _ = &captured;
                 drop(missing);
                 Ok::<_, ()>(pairs(wait()))
             };
@@ -178,10 +188,10 @@ fn a_panic_in_any_user_code_leaks_nothing_and_strands_no_waiter() {
         },
     ];
     let mut panics = 0;
-    for (call, site) in calls
-        .into_iter()
+    let cases = (calls.into_iter())
         .flat_map(|call| Site::ALL.map(|site| (call, site)))
-    {
+        .flat_map(|case| [(case, false), (case, true)]);
+    for ((call, site), has_waiter) in cases {
         for skipped in 0.. {
             println!("{site:?} {skipped}");
             let map = Setup::new(2).build(Kind::Lru);
@@ -190,8 +200,10 @@ fn a_panic_in_any_user_code_leaks_nothing_and_strands_no_waiter() {
             let waiter = Mutex::new(Box::pin(map.load_async(2, async { Ok(7) })));
             // On another thread, which has no trap and is not inside the loader.
             let wait = || {
-                let waits = race(1, |_| poll_once(&mut *waiter.lock().unwrap()).is_pending());
-                assert_eq!(waits, [true]);
+                if has_waiter {
+                    let waits = race(1, |_| poll_once(&mut *waiter.lock().unwrap()).is_pending());
+                    assert_eq!(waits, [true]);
+                }
                 7
             };
             trap::set(site, skipped, || resume_unwind(Box::new(())));
@@ -216,4 +228,59 @@ fn a_panic_in_any_user_code_leaks_nothing_and_strands_no_waiter() {
         }
     }
     assert!(panics > 50, "only {panics} panics");
+}
+
+/// The waiter is left with the last share in the load, and with a loader that it never ran.
+#[test]
+fn a_panic_as_a_waiter_returns_leaks_nothing() {
+    type Waiting<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
+    type Call = for<'a> fn(&'a Arc<Cache<Key, Value>>, &'a [Key], Value) -> Waiting<'a>;
+    let calls: [Call; 3] = [
+        |cache, keys, unused| {
+            let loader = async { Err(unused) };
+            Box::pin(async { drop(cache.fetch_async(&keys[0], loader).await) })
+        },
+        |cache, keys, unused| {
+            let loader = async { Err(unused) };
+            Box::pin(async { drop(cache.fetch_spawned(&keys[0], loader, drop).await) })
+        },
+        |cache, keys, unused| {
+            let loader = |_| async { Err::<[_; 0], _>(unused) };
+            Box::pin(async move { drop(cache.fetch_many_async(keys, loader).await) })
+        },
+    ];
+    let cases = (calls.into_iter())
+        .flat_map(|call| [Site::DropKey, Site::DropValue].map(|site| (call, site)))
+        .flat_map(|case| [(case, false), (case, true)]);
+    let mut panics = 0;
+    for ((call, site), fails) in cases {
+        for skipped in 0.. {
+            println!("{site:?} {skipped}, failing: {fails}");
+            // Only for its keys and values, which it checks as it is dropped.
+            let map = Setup::new(0).build(Kind::Lru);
+            let (cache, keys) = (Arc::new(Cache::new(4)), [map.key(1), map.key(2)]);
+            cache.insert(map.key(2), map.value(2));
+            let is_answered = Cell::new(false);
+            let source = poll_fn(|_| match (is_answered.get(), fails) {
+                (false, _) => Poll::Pending,
+                (true, false) => Poll::Ready(Ok(map.value(1))),
+                (true, true) => Poll::Ready(Err(map.value(1))),
+            });
+            let mut leader = Box::pin(cache.fetch_async(&keys[0], source));
+            let mut waiter = call(&cache, &keys, map.value(0));
+            assert!(poll_once(&mut leader).is_pending() && poll_once(&mut waiter).is_pending());
+            is_answered.set(true);
+            assert!(poll_once(leader).is_ready());
+
+            trap::set(site, skipped, || resume_unwind(Box::new(())));
+            let result = catch_unwind(AssertUnwindSafe(|| poll_once(waiter)));
+            let sprung = trap::clear();
+            assert_eq!(result.ok(), (!sprung).then_some(Poll::Ready(())));
+            if !sprung {
+                break;
+            }
+            panics += 1;
+        }
+    }
+    assert!(panics > 12, "only {panics} panics");
 }
