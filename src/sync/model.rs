@@ -200,9 +200,7 @@ macro_rules! integers {
             fetch_add: wrapping_add,
             fetch_sub: wrapping_sub,
             fetch_and: bitand,
-            fetch_or: bitor,
-            fetch_max: max,
-            fetch_min: min
+            fetch_or: bitor
         );
     )*};
 }

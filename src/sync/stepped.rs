@@ -114,7 +114,7 @@ macro_rules! stepped {
         }
     };
     ($($name:ident: $integer:ty),*) => {
-        $(stepped!($name, $integer, swap, fetch_add, fetch_sub, fetch_and, fetch_or, fetch_max);)*
+        $(stepped!($name, $integer, swap, fetch_add, fetch_sub, fetch_and, fetch_or);)*
     };
 }
 

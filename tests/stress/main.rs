@@ -3,6 +3,7 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod brief;
 mod fetching;
 mod forgetting;
 mod interruptions;

@@ -78,8 +78,16 @@ impl Grace {
             .is_ok()
         {
             let ended = Arc::clone(&self.ended);
-            // Release: pairs with `ended`.
-            epoch.defer(move || ended.fetch_max(begun + 1, Release));
+            epoch.defer(move || {
+                // This is `fetch_max`, which the thread sanitizer does not see. Release: pairs with
+                // `ended`. A later period that has ended first stands for this one too.
+                let mut seen = begun;
+                while seen <= begun
+                    && let Err(now) = ended.compare_exchange(seen, begun + 1, Release, Relaxed)
+                {
+                    seen = now;
+                }
+            });
         }
         epoch.flush();
     }
