@@ -233,7 +233,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             cache: Arc::clone(self),
             loading: Self::loading,
         };
-        Box::pin(owner.fetch(key, miss, Box::pin(loader), spawn)).await
+        Box::pin(owner.fetch(key, miss, boxed(loader, identity), spawn)).await
     }
 
     /// [`fetch`](Self::fetch) for many keys, with one load for all that are neither cached nor being
@@ -320,7 +320,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         F: Future<Output = Result<P, E>>,
     {
         // Collected now, so that the future is `Send` whether or not the iterator is.
-        let loader = move |missing| Box::pin(loader.clone()(missing));
+        let loader = move |missing| boxed(loader.clone()(missing), identity);
         Box::pin(self.loading().fetch_many(Vec::from_iter(keys), loader))
     }
 }

@@ -150,6 +150,9 @@ pub(super) fn boxed<T, U>(
     loader: impl Future<Output = T>,
     convert: fn(T) -> U,
 ) -> impl Future<Output = U> {
-    let loader = Box::pin(loader);
-    async move { convert(loader.await) }
+    let mut loader = Box::pin(loader);
+    async move {
+        let output = loader.as_mut().await;
+        convert(discarding(loader, output))
+    }
 }

@@ -8,6 +8,7 @@ use super::waiter::Waiter;
 use super::{Loading, lock};
 use crate::raw::{KeyHash, OnceBox};
 use crate::sync::blocking::{Mutex, MutexGuard};
+use crate::unwind::discarding;
 use crate::watch::{SHARDS, WatchMap, shard_of};
 
 /// A cache's calls in flight. It allocates at the first.
@@ -68,7 +69,7 @@ impl<'a, K, V, S> Loading<'a, K, V, S> {
         K: Eq,
     {
         let mut passed: Vec<Arc<Call<K, V>>> = Vec::new();
-        loop {
+        let role = loop {
             let mut shard = self.shard(hash);
             let Some((version, calls)) = calls_of(&mut shard, hash) else {
                 if shard.is_full() {
@@ -80,7 +81,7 @@ impl<'a, K, V, S> Loading<'a, K, V, S> {
                 let listed = vec![Listing::new(&call, version, mode)];
                 shard.insert(self.core.watches(), hash, Calls { listed, unended: 1 });
                 drop(shard);
-                return Role::Leader(Leader::new(self, Lead::new(hash, call, version)));
+                break Role::Leader(Leader::new(self, Lead::new(hash, call, version)));
             };
             let candidate = calls.listed.iter().find(|listing| {
                 (listing.version == version || mode == Mode::Exclusive)
@@ -91,21 +92,22 @@ impl<'a, K, V, S> Loading<'a, K, V, S> {
                 calls.listed.push(Listing::new(&call, version, mode));
                 calls.unended += 1;
                 drop(shard);
-                return Role::Leader(Leader::new(self, Lead::new(hash, call, version)));
+                break Role::Leader(Leader::new(self, Lead::new(hash, call, version)));
             };
             drop(shard);
             match call.join(key, version) {
                 Some(Joined::Wait(ticket)) => {
-                    return Role::Waiter(Waiter::new(self, hash, call, ticket));
+                    break Role::Waiter(Waiter::new(self, hash, call, ticket));
                 }
                 Some(Joined::Lead) => {
                     if let Some(leader) = self.take_over(hash, &call, mode) {
-                        return Role::Leader(leader);
+                        break Role::Leader(leader);
                     }
                 }
                 None => passed.push(call),
             }
-        }
+        };
+        discarding(passed, role)
     }
 
     /// Lists a call afresh for the caller that found it vacant, whose load no earlier write can

@@ -12,7 +12,7 @@
 use super::draft::{Draft, KeySource};
 use super::entry::{Entry, Rehash};
 use super::guard::Guard;
-use super::index::{KeyHash, NoSlot, Place, Usage};
+use super::index::{KeyHash, NoSlot, Place, Tier, Usage};
 use super::pool::{Deadline, State};
 use super::thread::Local;
 use crate::unwind::FirstPanic;
@@ -128,7 +128,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
 
 /// What stands in the way of a claimed node.
 enum Obstacle {
-    LiveTwin,
+    LiveTwin(Tier),
     Undecided,
 }
 
@@ -147,17 +147,18 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         let (index, live) = (&self.guard.store().index, self.item.state);
         let own = || index.read(self.guard.pin(), self.id);
         let (mut panic, mut was_pending) = (FirstPanic::default(), false);
+        let mut twin = None;
         panic.catch(|| {
             if !self.place.segment.is_open() || veto.is_some_and(|veto| veto()) {
                 return;
             }
             match self.first_obstacle(hash) {
                 None => _ = own().word().change(live.claimed(), live),
-                Some(Obstacle::LiveTwin) => {}
+                Some(Obstacle::LiveTwin(tier)) => twin = Some(tier),
                 Some(Obstacle::Undecided) => {
                     was_pending = own().word().change(live.claimed(), live.pending());
                     if was_pending {
-                        self.decide(hash);
+                        twin = self.decide(hash);
                     }
                 }
             }
@@ -171,7 +172,12 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         if !own().state.is_aborted() {
             return Ok(panic);
         }
-        index.unlink(self.guard.pin(), self.place, self.id, live, Some(hash));
+        // With an inconsistent hasher, only this node's spill may lead to the twin. It stays counted,
+        // or the caller would miss the twin and lose to it again, without end.
+        let uncounted = twin
+            .is_none_or(|tier| tier == Tier::Primary)
+            .then_some(hash);
+        index.unlink(self.guard.pin(), self.place, self.id, live, uncounted);
         let retry = self.redraft(was_pending || live.is_linked());
         panic.resume();
         Err(retry.expect("tierhash: out of memory"))
@@ -183,7 +189,8 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
             if other.id == self.id {
                 None
             } else if other.state.is_live() {
-                (self.guard.entry(place, other).key() == self.key()).then_some(Obstacle::LiveTwin)
+                (self.guard.entry(place, other).key() == self.key())
+                    .then(|| Obstacle::LiveTwin(place.tier()))
             } else {
                 (other.state.is_claimed() || other.state.is_pending())
                     .then_some(Obstacle::Undecided)
@@ -191,8 +198,9 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         })
     }
 
-    /// Tries to commit the pending node, or else the earliest pending twin.
-    fn decide(self, hash: KeyHash) {
+    /// Tries to commit the pending node, or else the earliest pending twin. Gives the tier of a live
+    /// twin that was in the way.
+    fn decide(self, hash: KeyHash) -> Option<Tier> {
         let (index, pin) = (&self.guard.store().index, self.guard.pin());
         let (mut id, mut place, mut pending) = (self.id, self.place, self.item.state.pending());
         // A twin may have been added to a later segment before the candidate became pending.
@@ -206,12 +214,13 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
                     let live =
                         State::live(pending.deadline(), linked, self.item.state.is_unheard());
                     let _ = index.read(pin, id).word().change(pending, live);
-                    return;
+                    break;
                 }
-                Some(twin) if twin.item.state.is_live() => return,
+                Some(twin) if twin.item.state.is_live() => return Some(twin.place.tier()),
                 Some(twin) => (id, place, pending) = (twin.id, twin.place, twin.item.state),
             }
         }
+        None
     }
 
     /// The twin in `place`, if it outranks the pending one in `candidate`. If not, it is aborted.

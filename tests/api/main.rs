@@ -5,7 +5,7 @@ mod rig;
 
 mod compute;
 mod growth;
+mod hashers;
 mod lifetimes;
 mod map;
-
 mod weight;

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::hash::{Hash, Hasher};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::{Pin, pin};
+use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
@@ -15,7 +16,7 @@ use rand::seq::SliceRandom;
 use tierhash::Cache;
 
 use crate::rig::trap::{self, Site};
-use crate::rig::{Key, Kind, Map, PATIENCE, Setup, Value, race, rng, wait_until};
+use crate::rig::{Hashing, Key, Kind, Map, PATIENCE, Setup, Value, race, rng, wait_until};
 
 fn poll_once<T>(call: impl Future<Output = T>) -> Poll<T> {
     pin!(call).poll(&mut Context::from_waker(Waker::noop()))
@@ -283,4 +284,58 @@ fn a_panic_as_a_waiter_returns_leaks_nothing() {
         }
     }
     assert!(panics > 12, "only {panics} panics");
+}
+
+/// Unlike an `async` block, this future still owns its captures when it is ready.
+#[test]
+fn a_panic_as_a_finished_loader_is_dropped_leaks_nothing() {
+    type Loader = Pin<Box<dyn Future<Output = Result<Value, Value>> + Send>>;
+    let calls: [fn(&Arc<Cache<u64, Value>>, Loader); 3] = [
+        |cache, loader| drop(poll_once(cache.get_or_load_async(1, loader))),
+        |cache, loader| drop(poll_once(cache.fetch_async(&1, loader))),
+        |cache, loader| {
+            drop(poll_once(
+                cache.fetch_spawned(&1, loader, |it| _ = poll_once(it)),
+            ))
+        },
+    ];
+    for call in calls {
+        let map = Setup::new(0).build(Kind::Lru);
+        let (captured, mut value) = (map.value(0), Some(map.value(1)));
+        let loader = poll_fn(move |_| {
+            let _ = &captured;
+            Poll::Ready(Ok(value.take().unwrap()))
+        });
+        let cache = Arc::new(Cache::new(1));
+        trap::set(Site::DropValue, 0, || resume_unwind(Box::new(())));
+        assert!(catch_unwind(AssertUnwindSafe(|| call(&cache, Box::pin(loader)))).is_err());
+        assert_eq!((trap::clear(), map.live_values()), (true, 0));
+    }
+}
+
+/// The load of a colliding key fails while this call compares with it, and leaves it the last share.
+#[test]
+fn a_panic_as_a_colliding_load_is_dropped_strands_no_caller() {
+    let setup = Setup {
+        hashing: Hashing::Constant,
+        ..Setup::new(2)
+    };
+    let (map, fails) = (Rc::new(setup.build(Kind::Lru)), Rc::new(Cell::new(false)));
+    let (shared, has_failed) = (Rc::clone(&map), Rc::clone(&fails));
+    let mut other = Box::pin(async move {
+        let source = poll_fn(|_| match has_failed.get() {
+            true => Poll::Ready(Err(shared.value(1))),
+            false => Poll::Pending,
+        });
+        drop(shared.cache().fetch_async(&shared.key(1), source).await);
+    });
+    assert!(poll_once(&mut other).is_pending());
+    trap::set(Site::Eq, 0, move || {
+        fails.set(true);
+        assert!(poll_once(other).is_ready());
+        trap::set(Site::DropValue, 0, || resume_unwind(Box::new(())));
+    });
+    let load = || poll_once(map.load_async(2, async { Ok(2) }));
+    assert!(catch_unwind(AssertUnwindSafe(load)).is_err_and(|payload| payload.is::<()>()));
+    assert_eq!(load(), Poll::Ready(Ok(2)));
 }

@@ -75,7 +75,7 @@ impl Index {
                 spills[passed as usize][hash.spill_class() as usize] += 1;
             }
         }
-        // A removal that meets a rebuild may lack the hash with which to uncount its key.
+        // A removal that meets a rebuild, or an add that loses to a spilled twin, may stay counted.
         let is_exact = segment.stale_spills.get() == 0;
         for (bucket, by_class) in segment.buckets.iter().zip(spills) {
             for (class, expected) in (0..).zip(by_class) {
