@@ -225,14 +225,14 @@ macro_rules! keyed_operations {
         /// removal takes effect.
         #[doc(alias = "invalidate_entries_if")]
         pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
-            self.core.retain(keep, $crate::raw::Fit::Roomy);
+            self.core.retain(keep);
         }
 
         /// Removes every entry, one by one, and then does what [`shrink_to_fit`](Self::shrink_to_fit)
         /// does. Keys that are added meanwhile may stay.
         #[doc(alias = "invalidate_all")]
         pub fn clear(&self) {
-            self.core.retain(|_, _| false, $crate::raw::Fit::Tight);
+            self.core.clear();
         }
 
         /// Removes the entries that have expired, calls [`reclaim`](Self::reclaim), and says how

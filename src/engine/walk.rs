@@ -16,12 +16,20 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             .find_map(|it| self.unexpired(it))
     }
 
-    pub(crate) fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool, fit: Fit) {
+    pub(crate) fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
+        self.remove_unless(keep, Walk::default(), Fit::Roomy);
+    }
+
+    pub(crate) fn clear(&self) {
+        self.remove_unless(|_, _| false, Walk::with_repeats(), Fit::Tight);
+    }
+
+    fn remove_unless(&self, mut keep: impl FnMut(&K, &V) -> bool, mut walk: Walk, fit: Fit) {
         let Some(bytes_before) = self.bytes_if_used() else {
             return;
         };
         self.overtake_all_loads();
-        let (mut walk, mut has_removed, mut last) = (Walk::default(), false, None);
+        let (mut has_removed, mut last) = (false, None);
         // One pin for each entry lets the removed ones be recycled on the way.
         while let guard = self.pin()
             && let Some(entry) = self.next_entry(&guard, &mut walk)

@@ -27,9 +27,19 @@ pub(crate) struct Walk {
     /// The first hash that it covers. `None` until it has begun.
     origin: Option<u64>,
     stretch: Option<Stretch>,
+    may_repeat: bool,
 }
 
 impl Walk {
+    /// One that may meet a key again after a merge. It hashes none, and so misses none whose hash
+    /// has changed.
+    pub(crate) fn with_repeats() -> Self {
+        Self {
+            may_repeat: true,
+            ..Self::default()
+        }
+    }
+
     /// The first hash of the stretch that it is in.
     pub(crate) fn position(&self) -> Option<u64> {
         self.stretch.as_ref().map(|stretch| *stretch.hashes.start())
@@ -99,8 +109,14 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         });
         loop {
             let stretch = walk.stretch.as_mut()?;
-            if let Some(entry) = self.next_in(stretch, rehash) {
-                return Some(entry);
+            while let Some(entry) = self.next_in(stretch) {
+                let (hashes, all) = (&stretch.hashes, entry.place.segment.range());
+                if walk.may_repeat
+                    || (hashes.contains(all.start()) && hashes.contains(all.end()))
+                    || hashes.contains(&rehash(entry.key()).bits())
+                {
+                    return Some(entry);
+                }
             }
             let next = stretch.hashes.end().wrapping_add(1);
             walk.stretch =
@@ -108,11 +124,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         }
     }
 
-    fn next_in(
-        &'g self,
-        stretch: &mut Stretch,
-        rehash: Rehash<'_, K>,
-    ) -> Option<Entry<'g, K, V, L>> {
+    fn next_in(&'g self, stretch: &mut Stretch) -> Option<Entry<'g, K, V, L>> {
         let segment = &*stretch.segment;
         loop {
             let Some(lane) = stretch.lanes.next() else {
@@ -127,13 +139,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
                 continue;
             };
             let place = self.follow(segment.place(stretch.bucket, lane));
-            let Some(entry) = place.and_then(|place| self.live_at(place)) else {
-                continue;
-            };
-            let (hashes, all) = (&stretch.hashes, entry.place.segment.range());
-            if (hashes.contains(all.start()) && hashes.contains(all.end()))
-                || hashes.contains(&rehash(entry.key()).bits())
-            {
+            if let Some(entry) = place.and_then(|place| self.live_at(place)) {
                 return Some(entry);
             }
         }
