@@ -31,8 +31,8 @@ pub(crate) struct Walk {
 }
 
 impl Walk {
-    /// One that may meet a key again after a merge. It hashes none, and so misses none whose hash
-    /// has changed.
+    /// One that may meet a key again after a merge. It hashes none, so a merge cannot hide a key
+    /// whose hash has changed.
     pub(crate) fn with_repeats() -> Self {
         Self {
             may_repeat: true,
