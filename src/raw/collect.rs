@@ -11,7 +11,7 @@ use std::ptr::NonNull;
 use super::epoch::{Duties, Duty, Pin, Stack};
 use super::guard::Guard;
 use super::platform::release_freed_pages;
-use super::pool::BATCH;
+use super::pool::{BATCH, Packer};
 use super::store::{Shared, Store};
 use super::thread::{Local, Record};
 use crate::sync::TINY;
@@ -31,6 +31,9 @@ const EAGER_RETRIES: u64 = 4;
 const RETRY_INTERVAL: u64 = 1_024;
 /// The collector takes at least this many of its bags a step.
 const BAGS_PER_STEP: usize = 4;
+/// So many batches are recycled as they are, which saves allocating them again. More are packed,
+/// since a burst of threads leaves one each.
+const UNPACKED_BATCHES: usize = if TINY { 1 } else { 8 };
 /// So much freed at once is worth returning to the system.
 const WORTH_RELEASING: usize = 1 << 20;
 
@@ -329,7 +332,8 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         // Read after `ended`, which follows the retirement of any node that shares a key.
         let must_empty = needs_drop::<(K, V)>() || store.shares_keys.get() != 0;
         let (mut panic, mut holders) = (std::mem::take(&mut self.panic), Vec::new());
-        for batch in ready.take_all() {
+        let mut packer = Packer::default();
+        for (number, batch) in ready.take_all().enumerate() {
             // One pin for all would hold back the next period for as long as this backlog takes.
             // With more threads than cores, the next backlog would then be larger still.
             let _epoch = must_empty.then(|| self.epoch());
@@ -340,7 +344,15 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
                 panic.drop_each(key, value);
                 freed
             });
-            pool.recycle(batch, empty, &mut holders);
+            let batch = pool.recycle(batch, empty, &mut holders);
+            if number < UNPACKED_BATCHES {
+                pool.offer(batch);
+            } else if let Some(done) = packer.add(batch) {
+                pool.offer(done);
+            }
+        }
+        if let Some(last) = packer.finish() {
+            pool.offer(last);
         }
         pool.recycle_holders(&holders);
         self.panic = panic;

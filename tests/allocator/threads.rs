@@ -87,6 +87,7 @@ fn a_burst_of_threads_leaves_nothing() {
             bytes
         });
     assert!(read < 1.05 * fresh && written < 1.05 * fresh);
+    assert!(written < 1.01 * read, "each writer has left a batch");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::sync::atomic as native;
 
 use super::state::NodeId;
-use crate::raw::epoch::Stamp;
+use crate::raw::epoch::{Owned, Stamp};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sync::{AtomicU32, AtomicU64, TINY, Tally};
 
@@ -76,6 +76,31 @@ impl Batch {
 
     pub(super) fn is_filled(&self) -> bool {
         self.is_filled.load(Relaxed)
+    }
+}
+
+/// Gathers free nodes into as few batches as hold them, since a batch takes more memory than a few.
+#[derive(Default)]
+pub(in crate::raw) struct Packer(Option<Owned<Batch>>);
+
+impl Packer {
+    /// Gives back a batch that is now full or empty.
+    pub(in crate::raw) fn add(&mut self, batch: Owned<Batch>) -> Option<Owned<Batch>> {
+        if batch.len() == BATCH {
+            return Some(batch);
+        }
+        if let Some(filling) = &self.0 {
+            let more = std::iter::from_fn(|| batch.pop());
+            filling.fill(filling.iter().chain(more).map(NodeId::get));
+        }
+        match batch.len() {
+            0 => Some(batch),
+            _ => self.0.replace(batch),
+        }
+    }
+
+    pub(in crate::raw) fn finish(self) -> Option<Owned<Batch>> {
+        self.0
     }
 }
 

@@ -6,7 +6,7 @@
 
 use std::ptr;
 
-use super::batch::{BATCH, Batch, Ring};
+use super::batch::{BATCH, Batch, Packer, Ring};
 use super::state::NodeId;
 use super::{Pool, SLAB_SHARE};
 use crate::raw::epoch::{Duty, Link, Owned, Pin, Stack, Stamp};
@@ -240,14 +240,14 @@ impl Pool {
         (other.sealed.take_all()).for_each(|batch| own.keep(batch));
     }
 
-    /// Frees the nodes of a batch whose period has ended. `empty` takes the contents out of a
+    /// Readies a batch whose period has ended for `offer`. `empty` takes the contents out of a
     /// retired node, and gives the nodes that are left free. It is `None` if there is nothing to take.
     pub(in crate::raw) fn recycle(
         &self,
         batch: Owned<Batch>,
         empty: Option<impl FnMut(NodeId) -> [Option<NodeId>; 2]>,
         holders: &mut Vec<NodeId>,
-    ) {
+    ) -> Owned<Batch> {
         let counted = match batch.is_filled() {
             true => &self.shared.sealed_nodes,
             false => &self.shared.free_nodes,
@@ -260,7 +260,7 @@ impl Pool {
                 freed.map(NodeId::get)
             }));
         }
-        self.offer(batch);
+        batch
     }
 
     /// Frees the key holders that recycling has emptied on the side.
@@ -272,7 +272,8 @@ impl Pool {
         }
     }
 
-    fn offer(&self, batch: Owned<Batch>) {
+    /// Frees the nodes of a batch that no other thread can be reading.
+    pub(in crate::raw) fn offer(&self, batch: Owned<Batch>) {
         if batch.len() == 0 {
             return self.shared.batches.sub(1);
         }
@@ -303,23 +304,13 @@ impl Pool {
         for (slab, count) in slabs.slabs.iter().zip(&mut counts) {
             *count = if slab.close(*count) { CLOSED } else { 0 };
         }
-        // A batch takes more memory than a few nodes, so those that stay are packed.
-        let mut filling: Option<Owned<Batch>> = None;
+        let mut packer = Packer::default();
         for batch in free.take_all() {
             let is_kept = |&id: &NodeId| counts.get(slabs.position(id)) != Some(&CLOSED);
             batch.fill(batch.iter().filter(is_kept).map(NodeId::get));
-            if let Some(filling) = &filling {
-                let more = std::iter::from_fn(|| batch.pop());
-                filling.fill(filling.iter().chain(more).map(NodeId::get));
-            }
-            let done = if batch.len() > 0 {
-                filling.replace(batch)
-            } else {
-                Some(batch)
-            };
-            (done.into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
+            (packer.add(batch).into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
         }
-        (filling.into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
+        (packer.finish().into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
         while let Some(old) = self.slabs.load(pin) {
             let new = old.without_closed()?;
             let bytes = old.table_bytes() + old.bytes() - new.bytes();

@@ -9,7 +9,7 @@ mod node;
 mod slabs;
 mod state;
 
-pub(super) use batch::BATCH;
+pub(super) use batch::{BATCH, Packer};
 pub(super) use lists::NodeLists;
 pub(crate) use moment::Moment;
 pub(super) use node::Node;
