@@ -91,6 +91,18 @@ fn a_burst_of_threads_leaves_nothing() {
 }
 
 #[test]
+fn later_bursts_reuse_the_nodes_of_the_first() {
+    let (account, cache) = (Account::open(), Cache::new(1_000));
+    cache.extend((0..1_000).map(|key| (key, key)));
+    let bytes = [(); 12].map(|()| {
+        burst(account, 128, |key| cache.insert(key, key), || ());
+        cache.reclaim();
+        cache.stats().bytes as f64
+    });
+    assert!(bytes[11] < 1.05 * bytes[1], "{bytes:?}");
+}
+
+#[test]
 fn stats_count_the_bytes_of_live_threads() {
     let account = Account::open();
     let before = account.bytes();

@@ -15,7 +15,8 @@ use crate::raw::memory::{AllocError, try_collect};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicPtr, Counter, TINY, Tally};
 
-/// The unused nodes that a thread takes the first time. It doubles from there.
+/// The nodes that a thread takes the first time. It doubles from there. Otherwise a burst of threads
+/// that each write once would take a batch each.
 const FIRST_RUN: u64 = if TINY { BATCH as u64 } else { 1 };
 
 /// Aligned, to keep it apart from what every lookup reads.
@@ -52,8 +53,9 @@ pub(in crate::raw) struct NodeLists {
     used_up: Tally,
     /// A used-up free list, which saves the next seal an allocation.
     spare: Stack<Batch>,
-    /// How many unused nodes it has taken from the slabs.
+    /// How many nodes it has taken from the slabs, and from the free stack.
     fresh: Tally,
+    reused: Tally,
 }
 
 impl NodeLists {
@@ -138,15 +140,21 @@ impl Pool {
         own: &NodeLists,
         growth: impl Fn() -> (usize, usize),
     ) -> Result<(), AllocError> {
+        let run_after = |taken: &Tally| taken.get().clamp(FIRST_RUN, BATCH as u64) as usize;
         // SAFETY: this thread is pinned, and see the top of the file.
         if let Some(batch) = unsafe { self.shared.free.pop() } {
             self.shared.free_nodes.sub(batch.len());
+            if let excess @ 1.. = batch.len().saturating_sub(run_after(&own.reused)) {
+                let (rest, nodes) = (self.new_batch(), std::iter::from_fn(|| batch.pop()));
+                rest.fill(nodes.take(excess).map(NodeId::get));
+                self.offer(rest);
+            }
+            own.reused.add(batch.len() as u64);
             self.install(pin, own, batch);
             return Ok(());
         }
         let slabs = self.slabs.load(pin);
-        // Few at first, or a burst of threads that each write once would leave a batch each.
-        let most = own.fresh.get().clamp(FIRST_RUN, BATCH as u64) as u32;
+        let most = run_after(&own.fresh) as u32;
         let Some(run) = slabs.and_then(|slabs| slabs.take(most)) else {
             let (entries, room) = growth();
             return self.grow(pin, slabs, (entries / SLAB_SHARE).min(room));
