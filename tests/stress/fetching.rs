@@ -290,7 +290,8 @@ fn a_panic_as_a_waiter_returns_leaks_nothing() {
 #[test]
 fn a_panic_as_a_finished_loader_is_dropped_leaks_nothing() {
     type Loader = Pin<Box<dyn Future<Output = Result<Value, Value>> + Send>>;
-    let calls: [fn(&Arc<Cache<u64, Value>>, Loader); 3] = [
+    type Call = fn(&Arc<Cache<u64, Value>>, Loader);
+    let calls: [Call; 3] = [
         |cache, loader| drop(poll_once(cache.get_or_load_async(1, loader))),
         |cache, loader| drop(poll_once(cache.fetch_async(&1, loader))),
         |cache, loader| {
