@@ -49,6 +49,15 @@ fn a_slab_outlasts_the_reader_of_its_last_entry() {
         .check(1);
 }
 
+/// A new thread keeps one node of a free batch, and puts the rest back.
+#[test]
+fn two_new_threads_split_a_free_batch() {
+    Model::new(Setup::table(4).distinct_hashes().pinned(), &emptied())
+        .thread(&[A])
+        .thread(&[Add('b', 2, Endless)])
+        .check(2);
+}
+
 /// The first slab has four nodes.
 #[test]
 fn two_adds_want_a_new_slab() {

@@ -11,13 +11,17 @@ use super::state::NodeId;
 use super::{Pool, SLAB_SHARE};
 use crate::raw::epoch::{Duty, Link, Owned, Pin, Stack, Stamp};
 use crate::raw::memory::{AllocError, try_collect};
-
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicPtr, Counter, TINY, Tally};
 
-/// The nodes that a thread takes the first time. It doubles from there. Otherwise a burst of threads
-/// that each write once would take a batch each.
+/// The fresh nodes that a thread takes the first time.
 const FIRST_RUN: u64 = if TINY { BATCH as u64 } else { 1 };
+
+/// How many nodes a thread may take next: as many again as it has. Otherwise a burst of threads that
+/// each write once would take a batch each.
+fn next_run(taken: &Tally, least: u64) -> usize {
+    taken.get().clamp(least, BATCH as u64) as usize
+}
 
 /// Aligned, to keep it apart from what every lookup reads.
 #[derive(Default)]
@@ -140,11 +144,11 @@ impl Pool {
         own: &NodeLists,
         growth: impl Fn() -> (usize, usize),
     ) -> Result<(), AllocError> {
-        let run_after = |taken: &Tally| taken.get().clamp(FIRST_RUN, BATCH as u64) as usize;
         // SAFETY: this thread is pinned, and see the top of the file.
         if let Some(batch) = unsafe { self.shared.free.pop() } {
             self.shared.free_nodes.sub(batch.len());
-            if let excess @ 1.. = batch.len().saturating_sub(run_after(&own.reused)) {
+            if let excess @ 1.. = batch.len().saturating_sub(next_run(&own.reused, 1)) {
+                // `batch` must not be dropped here. It cannot be: a failed allocation aborts.
                 let (rest, nodes) = (self.new_batch(), std::iter::from_fn(|| batch.pop()));
                 rest.fill(nodes.take(excess).map(NodeId::get));
                 self.offer(rest);
@@ -154,7 +158,7 @@ impl Pool {
             return Ok(());
         }
         let slabs = self.slabs.load(pin);
-        let most = run_after(&own.fresh) as u32;
+        let most = next_run(&own.fresh, FIRST_RUN) as u32;
         let Some(run) = slabs.and_then(|slabs| slabs.take(most)) else {
             let (entries, room) = growth();
             return self.grow(pin, slabs, (entries / SLAB_SHARE).min(room));
