@@ -13,21 +13,28 @@ use super::Ordering;
 /// What runs before each step.
 pub type StepHook = Option<Rc<dyn Fn()>>;
 
+/// More steps than it takes to audit or drop any sound table of a check.
+const PASS_BOUND: u32 = 5_000_000;
+
 std::thread_local! {
     static HOOK: RefCell<StepHook> = const { RefCell::new(None) };
+    static UNWINDING_STEPS: Cell<u32> = const { Cell::new(0) };
 }
 
 /// Sets the hook of the check that runs on this OS thread.
 pub fn set_step_hook(hook: StepHook) {
     HOOK.set(hook);
+    UNWINDING_STEPS.set(0);
 }
 
 /// Runs the hook. A check's keys, clocks and callbacks call it too, so threads can stop in them.
 #[inline(never)]
 pub fn step() {
-    if let Some(hook) = HOOK.with_borrow(Clone::clone)
-        && !std::thread::panicking()
-    {
+    if std::thread::panicking() {
+        // A failed check drops its table, which may be broken. This second panic aborts.
+        let steps = UNWINDING_STEPS.replace(UNWINDING_STEPS.get() + 1);
+        assert!(steps < PASS_BOUND, "a failed check does not unwind");
+    } else if let Some(hook) = HOOK.with_borrow(Clone::clone) {
         hook();
     }
 }
@@ -35,7 +42,7 @@ pub fn step() {
 /// Runs a check of the library's own as part of no step. It fails if a broken structure leads it
 /// round in a circle.
 pub(crate) fn unhooked<T>(check: impl FnOnce() -> T) -> T {
-    let left = Cell::new(5_000_000_u32);
+    let left = Cell::new(PASS_BOUND);
     let count = move || left.set(left.get().checked_sub(1).expect("an audit does not end"));
     let hook = HOOK.replace(Some(Rc::new(count)));
     let result = check();
