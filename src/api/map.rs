@@ -73,18 +73,7 @@ impl<K, V> Map<K, V> {
     pub fn builder() -> MapBuilder<K, V> {
         MapBuilder::new()
     }
-}
 
-impl<K, V, S: BuildHasher> Map<K, V, S> {
-    /// An empty map that hashes with `hasher`.
-    #[must_use]
-    pub fn with_hasher(hasher: S) -> Self {
-        let built = MapBuilder::new().hasher(hasher).build();
-        built.expect("the default settings are valid")
-    }
-}
-
-impl<K, V> Map<K, V> {
     /// An empty map with room for about `capacity` entries. That is a hint, and no limit.
     ///
     /// # Panics
@@ -97,6 +86,13 @@ impl<K, V> Map<K, V> {
 }
 
 impl<K, V, S: BuildHasher> Map<K, V, S> {
+    /// An empty map that hashes with `hasher`.
+    #[must_use]
+    pub fn with_hasher(hasher: S) -> Self {
+        let built = MapBuilder::new().hasher(hasher).build();
+        built.expect("the default settings are valid")
+    }
+
     /// [`with_capacity`](Map::with_capacity), hashing with `hasher`.
     #[must_use]
     pub fn with_capacity_and_hasher(capacity: usize, hasher: S) -> Self {

@@ -68,6 +68,20 @@ pub(super) fn add_to<K, V>(guard: &Guard<K, V>, total: Total, amount: u64) {
     }
 }
 
+/// `weight` is asked only for an eviction.
+#[inline]
+pub(super) fn count_exit<K, V>(
+    guard: &Guard<K, V>,
+    exit: Exit,
+    tier: Tier,
+    weight: impl FnOnce() -> u32,
+) {
+    count(guard, exit.into(), tier);
+    if exit == Exit::Evicted {
+        add_to(guard, Total::EvictedWeight, weight().into());
+    }
+}
+
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     pub(crate) fn stats(&self) -> Stats {
         let (sum, mut census, mut entries) = (Counters::default(), Census::default(), 0);

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hash};
 
 use equivalent::Equivalent;
 
-use super::counters::{Total, add_to, count};
+use super::counters::count_exit;
 use super::{Bound, Core, Entry, Guard};
 use crate::cold::out_of_line;
 use crate::raw::{Credit, Exit, Fit, Item, KeyHash, Permit, Probe, Tier};
@@ -132,10 +132,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     fn report_exit(&self, entry: Entry<'_, K, V>, exit: Exit, is_sparse: bool) {
         let (guard, mut panic) = (entry.guard(), FirstPanic::default());
         self.release_weight(entry, 0);
-        count(guard, exit.into(), entry.place().tier());
-        if exit == Exit::Evicted {
-            add_to(guard, Total::EvictedWeight, self.weight_of(entry).into());
-        }
+        count_exit(guard, exit, entry.place().tier(), || self.weight_of(entry));
         self.hooks.queue_exit(entry, exit);
         self.hooks.drain(guard, &guard.local().nesting, &mut panic);
         panic.resume();

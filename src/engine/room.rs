@@ -3,7 +3,7 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use super::counters::{Event, Total, add_to, count};
+use super::counters::{Event, Total, add_to, count, count_exit};
 use super::evict::Writer;
 use super::write::{Attempt, Rule, Write, Written};
 use super::{Bound, Core, Entry, Guard, Local};
@@ -316,10 +316,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if old.is_none() {
             count(guard, Event::Add, Tier::Primary);
         }
-        count(guard, exit.into(), Tier::Primary);
-        if exit == Exit::Evicted {
-            add_to(guard, Total::EvictedWeight, write.weight.into());
-        }
+        count_exit(guard, exit, Tier::Primary, || write.weight);
         let mut panic = FirstPanic::default();
         self.hooks.drain(guard, &local.nesting, &mut panic);
         panic.catch(|| self.hooks.call_add(new.key(), new.value()));

@@ -117,7 +117,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         self.slots().segment(hash.bits()).search(hash, |place| {
             // A claimed node may become pending instead.
             while let Some(rival) = self.store().index.occupant(self.pin(), place)
-                && (rival.state.is_claimed() || rival.state.is_pending())
+                && rival.state.is_undecided()
             {
                 rival.abort();
             }
@@ -165,7 +165,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         });
         // Whoever decides first is final, and a rival may have committed it.
         if let undecided = own()
-            && (undecided.state.is_claimed() || undecided.state.is_pending())
+            && undecided.state.is_undecided()
         {
             undecided.abort();
         }
@@ -192,8 +192,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
                 (self.guard.entry(place, other).key() == self.key())
                     .then(|| Obstacle::LiveTwin(place.tier()))
             } else {
-                (other.state.is_claimed() || other.state.is_pending())
-                    .then_some(Obstacle::Undecided)
+                other.state.is_undecided().then_some(Obstacle::Undecided)
             }
         })
     }

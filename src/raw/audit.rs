@@ -27,7 +27,7 @@ impl<K, V, L: Local> Guard<K, V, L> {
     pub(super) fn audit_retirement(&self, id: NodeId) {
         unhooked(|| {
             let state = self.store().index.read(self.pin(), id).state;
-            let is_dead = !state.is_live() && !state.is_pending() && !state.is_claimed();
+            let is_dead = !state.is_live() && !state.is_undecided();
             assert!(is_dead, "node {id} is retired alive");
             // A large table's check would take longer than all else.
             let is_small = |segment: &&Segment| segment.buckets() <= 32;

@@ -229,7 +229,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     pub(crate) fn shrink(&'g self, position: u64, fit: Fit, rehash: Rehash<'g, K>) -> Option<u64> {
         // Without memory for a smaller one, it stays as it is.
         let _ = (self.store().index).shrink(self.pin(), position, fit, &self.hash_node(rehash));
-        self.slots().segment(position).range().end().checked_add(1)
+        self.slots().segment(position).next_position()
     }
 
     /// Takes a step towards room for `entries` in all, from `position` on. Says where to go on.

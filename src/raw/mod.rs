@@ -40,7 +40,7 @@ pub(crate) use entry::{Credit, Entry, Item, Probe, Rehash};
 pub(crate) use epoch::Swap;
 pub(crate) use guard::{Guard, Permit};
 pub(crate) use index::{
-    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Upcoming, Usage,
+    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Upcoming, Usage, scale,
 };
 pub(crate) use memory::{AllocError, OnceBox, zeroed_words};
 #[cfg(crossbeam_loom)]

@@ -158,7 +158,7 @@ impl<K, V, L: Local> Store<K, V, L> {
             // SAFETY: `&mut self` shows that no operation is in flight.
             let segment = unsafe { shared.index.segment_at_rest(position) };
             let Some(place) = segment.next_place(slot) else {
-                self.taken = segment.range().end().checked_add(1).map(|next| (next, 0));
+                self.taken = segment.next_position().map(|next| (next, 0));
                 continue;
             };
             self.taken = Some((position, place.number() + 1));

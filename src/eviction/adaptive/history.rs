@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::rank::Class;
-use crate::raw::{AllocError, KeyHash, zeroed_words};
+use crate::raw::{AllocError, KeyHash, scale, zeroed_words};
 
 /// A record is a time, a class that is never zero, and a fingerprint, from the low bits up.
 const TIME_BITS: u32 = 7;
@@ -97,7 +97,7 @@ impl History {
     /// Chosen by the high bits, like a segment, so that the hand's victims are recorded close by.
     #[inline]
     fn word(&self, hash: KeyHash) -> &AtomicU64 {
-        &self.words[((u128::from(hash.bits()) * self.words.len() as u128) >> u64::BITS) as usize]
+        &self.words[scale(hash.bits(), self.words.len())]
     }
 }
 

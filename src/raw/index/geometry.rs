@@ -56,7 +56,7 @@ pub(in crate::raw) fn mix_by(value: u64, factor: u64) -> u64 {
 
 /// Maps uniform bits to `0..range` by their high end.
 #[inline]
-pub(in crate::raw) fn scale(bits: u64, range: usize) -> usize {
+pub(crate) fn scale(bits: u64, range: usize) -> usize {
     ((u128::from(bits) * range as u128) >> 64) as usize
 }
 

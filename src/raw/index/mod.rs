@@ -22,8 +22,8 @@ mod status;
 mod tags;
 
 pub(crate) use bucket::{LANES, Lanes};
-pub(crate) use geometry::{KeyHash, Tier};
-pub(super) use geometry::{mix, mix_by, scale};
+pub(crate) use geometry::{KeyHash, Tier, scale};
+pub(super) use geometry::{mix, mix_by};
 pub(super) use home_map::HomeMap;
 pub(crate) use home_map::Upcoming;
 pub(crate) use order::{Order, Scan, Usage};
@@ -102,7 +102,7 @@ impl<'g> Occupant<'g> {
 
     /// Does nothing unless it is still the undecided add that it was seen as.
     pub(super) fn abort(self) {
-        debug_assert!(self.state.is_claimed() || self.state.is_pending());
+        debug_assert!(self.state.is_undecided());
         let _ = self.word().change(self.state, self.state.aborted());
     }
 }
@@ -142,8 +142,7 @@ impl Index {
     }
 
     pub(super) fn segments<'g>(&'g self, pin: Pin<'g>) -> impl Iterator<Item = &'g Segment> {
-        let next =
-            move |last: &&Segment| Some(self.segment(pin, last.range().end().checked_add(1)?));
+        let next = move |last: &&Segment| Some(self.segment(pin, last.next_position()?));
         std::iter::successors(Some(self.segment(pin, 0)), next)
     }
 

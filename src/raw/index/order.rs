@@ -263,7 +263,7 @@ impl Index {
                 return Some((segment, bucket as u32));
             }
             self.raise_directory(pin, segment, order);
-            scan.position = segment.range().end().checked_add(1);
+            scan.position = segment.next_position();
         }
     }
 }

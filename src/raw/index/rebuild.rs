@@ -257,7 +257,7 @@ impl Index {
         let segment = self.segment(pin, position);
         let share = (keys as u64).div_ceil(1 << segment.depth);
         if segment.geometry.homes() >= self.homes_for(0, segment.depth, share, Fit::Roomy) {
-            return Ok(segment.range().end().checked_add(1));
+            return Ok(segment.next_position());
         }
         segment.reserved.set(share);
         self.rebuild(pin, segment, Fit::Roomy, hash)?;

@@ -187,6 +187,12 @@ impl Segment {
         self.start..=self.start | u64::MAX >> self.depth
     }
 
+    /// The first hash of the next segment, unless this is the last.
+    #[inline]
+    pub(in crate::raw) fn next_position(&self) -> Option<u64> {
+        self.range().end().checked_add(1)
+    }
+
     #[inline]
     pub(crate) fn buckets(&self) -> u32 {
         self.buckets.len() as u32

@@ -113,6 +113,12 @@ impl State {
         self.0 & PHASE == PENDING
     }
 
+    /// An add that is neither committed nor aborted yet.
+    #[inline]
+    pub(in crate::raw) fn is_undecided(self) -> bool {
+        self.is_claimed() || self.is_pending()
+    }
+
     pub(in crate::raw) fn is_aborted(self) -> bool {
         self.0 & FATE == ABORTED
     }
