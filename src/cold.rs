@@ -16,3 +16,8 @@ pub(crate) fn out_of_line<T>(job: impl FnOnce() -> T) -> T {
     run(job, &mut result);
     result.expect("the job has run")
 }
+
+/// Tells the compiler that the branch that calls this is rarely taken.
+#[cold]
+#[inline(always)]
+pub(crate) fn cold_path() {}

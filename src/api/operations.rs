@@ -300,7 +300,7 @@ macro_rules! inspections {
         /// Whether [`len`](Self::len) is zero.
         #[must_use]
         pub fn is_empty(&self) -> bool {
-            self.len() == 0
+            self.core.is_empty()
         }
 
         /// The most entries that it will hold. For a `Map` that is [`MAX_CAPACITY`](crate::MAX_CAPACITY).

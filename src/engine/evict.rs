@@ -44,7 +44,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 if let Some(ended) = end(entry, hash) {
                     return Some((hash, ended));
                 }
-                std::hint::cold_path();
+                crate::cold::cold_path();
                 entry = entry.reload().filter(meets_need)?;
             }
         };

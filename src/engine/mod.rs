@@ -189,6 +189,11 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         (self.store.pin_if_used()).map_or(0, |guard| self.len_under(&guard))
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        let withheld = || self.bound.evicting().map_or(0, |it| it.limit.withheld());
+        (self.store.pin_if_used()).is_none_or(|guard| guard.is_empty(withheld()))
+    }
+
     fn len_under(&self, guard: &Guard<K, V>) -> usize {
         let withheld = self.bound.evicting().map_or(0, |it| it.limit.withheld());
         (guard.permits_in_use().saturating_sub(withheld)).min(self.capacity())

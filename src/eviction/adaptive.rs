@@ -93,7 +93,7 @@ impl Adaptive {
         let changed =
             |bits| Some(change(Limits::from_bits(bits)).to_bits()).filter(|&new| new != bits);
         // An error says that there was nothing to write.
-        let _ = self.limits.try_update(Relaxed, Relaxed, changed);
+        let _ = self.limits.fetch_update(Relaxed, Relaxed, changed);
     }
 
     #[inline]

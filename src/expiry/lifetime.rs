@@ -74,7 +74,7 @@ impl Lifetime {
         if sum < Moment::EXACT {
             return Moment::from_bits(sum);
         }
-        std::hint::cold_path();
+        crate::cold::cold_path();
         Moment::new(Duration::from_nanos(sum))
     }
 }

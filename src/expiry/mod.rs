@@ -102,7 +102,7 @@ impl Expiry {
             return false;
         }
 
-        std::hint::cold_path();
+        crate::cold::cold_path();
         self.has_reached(entry.deadline().moment())
     }
 
@@ -164,7 +164,7 @@ impl Expiry {
         let Some(lifetime) = self.lifetime(ttl) else {
             return Deadline::NEVER;
         };
-        std::hint::cold_path();
+        crate::cold::cold_path();
         Deadline::at(self.after(lifetime))
     }
 
@@ -179,13 +179,13 @@ impl Expiry {
         match self.lifetime(ttl) {
             None if !old.expires() => return Some(Deadline::NEVER),
             Some(lifetime) if lifetime.is_long() => {
-                std::hint::cold_path();
+                crate::cold::cold_path();
                 let now = coarse_nanos();
                 if is_far_off(old.deadline().moment(), now) {
                     return Some(Deadline::at(lifetime.after_coarse(now)));
                 }
             }
-            _ => std::hint::cold_path(),
+            _ => crate::cold::cold_path(),
         }
         let old = old.deadline().moment();
         out_of_line(move || (!self.has_passed(old)).then(|| self.deadline(ttl)))
@@ -211,7 +211,7 @@ impl Expiry {
         if self.fields == 0 {
             return deadline;
         }
-        std::hint::cold_path();
+        crate::cold::cold_path();
         let after = |limit: Limit| self.after(Lifetime::new(limit.after, self.clock.is_none()));
         if let Some(refresh) = self.refresh {
             draft.set_field(refresh.field, after(refresh).bits());

@@ -82,7 +82,7 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
             && ((home.is_some() && place.is_alone_at_home(hash)) || place.is_alone(hash))
             && self.node.state.change(live.claimed(), live))
         {
-            std::hint::cold_path();
+            crate::cold::cold_path();
             match mine.contest(hash, arrival.veto) {
                 Ok(caught) => panic = caught,
                 Err(Ok(draft)) => {

@@ -190,7 +190,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
                 threads.prune(pin, pool, own);
             }
             if !is_routine {
-                self.renew_home_map(pin);
+                self.renew_directory(pin);
             }
             if needs_drop::<(K, V)>() && (is_due || !is_routine || is_over(own.retired.len())) {
                 self.review(pin);
@@ -214,17 +214,11 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         self.recycle(must_flush || (is_due && has_backlog));
     }
 
-    /// Takes a share in the current map. The first thread to see a new one tells the others.
-    fn renew_home_map(&self, pin: Pin<'_>) {
-        let (index, threads) = (&self.store.index, &*self.store.threads);
-        let current = index.home_map(pin);
-        let own = self.record.home_map.take();
-        let is_current = own.identity() == current.identity();
-        (self.record.home_map).set(if is_current { own } else { current.clone() });
-        self.record.home_map_len.set(current.len() as u64);
-        if index.announced_home_map.get() != current.identity() {
-            index.announced_home_map.set(current.identity());
-            threads.ask_all(pin, Duty::HomeMap);
+    /// Takes a share in the current directory. The first thread to see a new one tells the others.
+    fn renew_directory(&self, pin: Pin<'_>) {
+        // SAFETY: the record is this thread's.
+        if unsafe { self.record.directory.renew(&self.store.index, pin) } {
+            self.store.threads.ask_all(pin, Duty::Directory);
         }
     }
 
@@ -289,7 +283,7 @@ impl<K, V, L: Local> Collector<'_, K, V, L> {
         });
         self.seal_all();
         self.record.participant.duties.take();
-        self.pinned(|pin| self.renew_home_map(pin));
+        self.pinned(|pin| self.renew_directory(pin));
         self.await_or_hand_on(patience, false);
         self.recycle(true);
     }

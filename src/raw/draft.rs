@@ -143,7 +143,7 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
         if self.key == KeySource::Own {
             return false;
         }
-        std::hint::cold_path();
+        crate::cold::cold_path();
         assert!(self.key != KeySource::Spent);
         true
     }

@@ -7,11 +7,13 @@ use std::ptr;
 use equivalent::Equivalent;
 
 use super::draft::{Draft, KeySource};
+use super::exits::Postponed;
 use super::guard::Guard;
 use super::index::{Fit, KeyHash, Occupant, Place};
 use super::memory::AllocError;
+use super::permit::Credit;
 use super::pool::{Deadline, Exit, Node, NodeId, State};
-use super::thread::{Local, Postponed};
+use super::thread::Local;
 
 /// Hashes a key, for a rebuild.
 pub(crate) type Rehash<'a, K> = &'a dyn Fn(&K) -> KeyHash;
@@ -55,17 +57,6 @@ pub(crate) enum Probe<'g, K, V, L: Local> {
     Found(Entry<'g, K, V, L>),
     Absent,
     Unsure,
-}
-
-/// What becomes of the permit of an entry that is ended.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Credit {
-    /// Any thread can draw it from that instant.
-    Shared,
-    /// It stays drawn, for the caller to assume.
-    Kept,
-    /// There is no capacity, so the entry is only counted.
-    Counted,
 }
 
 impl<'g, K, V> Item<'g, K, V> {
@@ -112,7 +103,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         // a key outlasts every node that is linked to it.
         let key = unsafe {
             if state.is_linked() {
-                std::hint::cold_path();
+                crate::cold::cold_path();
                 self.store().node(node.link()).key()
             } else {
                 node.key()
@@ -189,7 +180,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         let index = &self.store().index;
         let segment = index.segment(self.pin(), hash.bits());
         if writing && !segment.is_open() {
-            std::hint::cold_path();
+            crate::cold::cold_path();
             return Probe::Unsure;
         }
         let plain_at = |place: Place<'g>| {
@@ -199,19 +190,19 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         let mut home = segment.at_home(hash);
         while let Some(place) = home.first() {
             let Some(entry) = plain_at(place) else {
-                std::hint::cold_path();
+                crate::cold::cold_path();
                 return Probe::Unsure;
             };
             if key.equivalent(entry.key()) {
                 return Probe::Found(entry);
             }
-            std::hint::cold_path();
+            crate::cold::cold_path();
             home.skip();
         }
         if !home.has_spilled(hash) {
             return Probe::Absent;
         }
-        std::hint::cold_path();
+        crate::cold::cold_path();
         let Some(place) = segment.first_spilled(hash) else {
             return Probe::Absent;
         };
@@ -249,7 +240,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     fn with_postponed<T>(&self, job: impl FnOnce(&mut VecDeque<Postponed>) -> T) -> T {
         /// Room that an emptied queue keeps, so that the usual few entries cost no allocation.
         const KEPT_ROOM: usize = 16;
-        let cell = &self.record().postponed;
+        let cell = &self.record().exits.0;
         let mut queue = cell.take();
         let result = job(&mut queue);
         if queue.is_empty() {
@@ -388,20 +379,8 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     #[inline(always)]
     pub(crate) fn end(self, exit: Exit, credit: Credit, hash: Option<KeyHash>) -> Option<bool> {
         let (guard, Item { node, state, .. }) = (self.guard, self.item);
-        let record = guard.record();
-        let has_ended = if credit == Credit::Shared {
-            let dead = state.ended(exit, record.participant.number.get() as u32);
-            // User code may have ended it on this very thread, and an intent would count that twice.
-            node.state.load() == state
-                && record.account.release_if(&node.state, || self.change(dead))
-        } else {
-            self.change(state.ended(exit, 0))
-        };
-        if !has_ended {
+        if !guard.end_node(&node.state, state, exit, credit) {
             return None;
-        }
-        if credit == Credit::Counted {
-            record.account.release(1);
         }
         let is_sparse = guard
             .store()

@@ -7,7 +7,7 @@ use super::epoch::{Pin, Swap};
 use super::index::{KeyHash, Slots};
 use super::platform::Access;
 use super::store::Shared;
-use super::thread::{Account, Exhausted, Local, Record};
+use super::thread::{Local, Record};
 
 /// While it is borrowed, no node or segment that its thread can reach is recycled.
 ///
@@ -94,76 +94,8 @@ impl<K, V, L: Local> Guard<K, V, L> {
         swap.replace(self.pin(), old, new, old_bytes)
     }
 
-    /// A permit that this thread gave back earlier.
-    #[inline]
-    pub(crate) fn own_permit(&self) -> Option<Permit<'_>> {
-        (self.record.account.draw_own()).then(|| self.assume_permits(1))
-    }
-
-    /// Between one and `wanted` permits.
-    #[inline]
-    pub(crate) fn permits(&self, wanted: usize) -> Result<Permit<'_>, Exhausted> {
-        let drawn = (self.store().threads).draw(self.pin(), &self.record.account, wanted as u64);
-        Ok(self.assume_permits(drawn? as usize))
-    }
-
-    /// Takes charge of permits that are already drawn.
-    #[inline]
-    pub(crate) fn assume_permits(&self, count: usize) -> Permit<'_> {
-        let account = &self.record.account;
-        Permit {
-            account,
-            count,
-            _pin: PhantomData,
-        }
-    }
-
-    /// Counts a new entry of a store that has no capacity.
-    #[inline]
-    pub(crate) fn count_entry(&self) {
-        self.record.account.overdraw();
-    }
-
-    /// Whether the store has had no room at any time since `proof`.
-    #[inline]
-    pub(crate) fn is_still(&self, proof: Exhausted) -> bool {
-        self.store().threads.is_still(self.pin(), proof)
-    }
-
-    /// Exact at rest. It takes one read for each thread that is using the store.
-    pub(crate) fn permits_in_use(&self) -> usize {
-        self.store().threads.permits_in_use(self.pin())
-    }
-
     #[inline]
     pub(super) fn assert_same(&self, other: &Self) {
         assert!(ptr::eq(self, other));
-    }
-}
-
-/// Room for entries, given back when dropped.
-pub(crate) struct Permit<'g> {
-    account: &'g Account,
-    count: usize,
-    _pin: PhantomData<Pin<'g>>,
-}
-
-impl Permit<'_> {
-    #[inline]
-    pub(crate) fn count(&self) -> usize {
-        self.count
-    }
-
-    /// Leaves the permits drawn.
-    #[inline]
-    pub(crate) fn spend(self) {
-        std::mem::forget(self);
-    }
-}
-
-impl Drop for Permit<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        self.account.release(self.count as u64);
     }
 }

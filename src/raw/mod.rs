@@ -21,12 +21,14 @@ mod collect;
 mod draft;
 mod entry;
 mod epoch;
+mod exits;
 mod guard;
 mod index;
 mod memory;
 #[cfg(crossbeam_loom)]
 mod outline;
 mod owned;
+mod permit;
 mod platform;
 mod pool;
 mod store;
@@ -36,9 +38,9 @@ mod zeros;
 
 pub(crate) use add::{Addition, Arrival};
 pub(crate) use draft::Draft;
-pub(crate) use entry::{Credit, Entry, Item, Probe, Rehash};
+pub(crate) use entry::{Entry, Item, Probe, Rehash};
 pub(crate) use epoch::Swap;
-pub(crate) use guard::{Guard, Permit};
+pub(crate) use guard::Guard;
 pub(crate) use index::{
     Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Upcoming, Usage, scale,
 };
@@ -46,6 +48,7 @@ pub(crate) use memory::{AllocError, OnceBox, zeroed_words};
 #[cfg(crossbeam_loom)]
 pub use outline::Outline;
 pub(crate) use owned::{Held, HeldPair, OwnedGuard};
+pub(crate) use permit::{Credit, Permit};
 pub(crate) use platform::SystemClock;
 pub use pool::MAX_CAPACITY;
 pub(crate) use pool::{Deadline, Exit, Moment};

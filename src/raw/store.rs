@@ -100,10 +100,9 @@ impl<K, V, L: Local> Store<K, V, L> {
     #[inline(always)]
     pub(crate) fn pin(&self, upcoming: Upcoming) -> OwnedGuard<'_, K, V, L> {
         let record = Record::current(self.serial).unwrap_or_else(|| self.join());
-        // SAFETY: serial numbers are unique, so it is this thread's record in this store. Only
-        // this thread changes its home map, and a prefetch calls nothing.
+        // SAFETY: serial numbers are unique, so it is this thread's record in this store.
         unsafe {
-            (*record.as_ref().home_map.as_ptr()).prefetch(upcoming);
+            record.as_ref().directory.prefetch(upcoming);
             OwnedGuard::new(record)
         }
     }
@@ -181,8 +180,11 @@ impl<K, V, L: Local> Shared<K, V, L> {
     pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
         let parts = self.index.bytes(pin) + self.index.pool.bytes(pin) + self.threads.bytes(pin);
         let records = self.threads.registry(pin).records.iter();
-        let lens = records.map(|record| record.home_map_len.get() as usize);
-        size_of::<Self>() + parts + self.index.home_map(pin).bytes(lens)
+        size_of::<Self>()
+            + parts
+            + self
+                .index
+                .shared_bytes(pin, records.map(|it| &it.directory))
     }
 
     /// # Safety
@@ -214,7 +216,7 @@ impl<K, V, L: Local> Shared<K, V, L> {
                     [Some(id), None],
                 );
             }
-            std::hint::cold_path();
+            crate::cold::cold_path();
             let value = (!state.value_moved()).then(|| node.take_value());
             // The two halves of a holder are emptied in either order, perhaps by different threads.
             let half = |id| self.node(id).state.mark_half_emptied().then_some(id);

@@ -112,11 +112,11 @@ impl Tuning {
 
         let step = (turns * (f64::from(TURN) * ONE)) as i64;
         let (mut time, mut probation) = (0, 0);
-        self.fractions.update(Relaxed, Relaxed, |bits| {
+        let _ = self.fractions.fetch_update(Relaxed, Relaxed, |bits| {
             let decayed = f64::from((bits >> u32::BITS) as u32) * (1.0 - DECAY * turns);
             probation = (decayed + change).min(LONGEST_PROBATION * ONE) as u32;
             time = i64::from(bits as u32) + step;
-            u64::from(probation) << u32::BITS | u64::from(time as u32)
+            Some(u64::from(probation) << u32::BITS | u64::from(time as u32))
         });
         let probation = (u64::from(probation) * u64::from(TURN)) >> u32::BITS;
         ((time >> u32::BITS) as u16, probation as u16)

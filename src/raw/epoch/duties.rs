@@ -19,8 +19,8 @@ pub(in crate::raw) enum Duty {
     Retry = 16,
     /// The thread is exiting, and gives up its record.
     Leave = 32,
-    /// The directory has been replaced, and its home map with it.
-    HomeMap = 64,
+    /// The directory has been replaced.
+    Directory = 64,
 }
 
 #[derive(Default)]

@@ -4,7 +4,7 @@
 //! is a `SeqCst` read-modify-write that pairs with the loads in [`Bucket::header`].
 
 use super::geometry::KeyHash;
-use super::tags::{equal_bytes, tagged};
+use super::tags::equal_bytes;
 use crate::raw::pool::NodeId;
 use crate::sync::{AtomicU32, AtomicU64, Ordering::*, TINY};
 
@@ -137,7 +137,11 @@ impl Bucket {
     /// The lanes that bear the key's tag.
     #[inline]
     pub(super) fn tagged(&self, hash: KeyHash) -> Lanes {
-        Lanes(tagged(&self.words, hash) & Lanes::ALL.0)
+        let load = |word: usize| match 8 * word < LANES {
+            true => self.words[word].load(SeqCst),
+            false => 0,
+        };
+        Lanes(equal_bytes([load(0), load(1)], hash.tag()) & Lanes::ALL.0)
     }
 
     #[inline]

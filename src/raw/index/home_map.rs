@@ -7,9 +7,11 @@
 
 use std::sync::Arc;
 
+use super::Index;
 use super::bucket::Bucket;
 use super::geometry::{KeyHash, home_of, scale};
 use super::segment::Segment;
+use crate::raw::epoch::Pin;
 use crate::raw::memory::{AllocError, try_collect};
 use crate::raw::platform::{Access, prefetch};
 use crate::sync::{TINY, Tally};
@@ -85,5 +87,59 @@ impl HomeMap {
         lens.into_iter()
             .fold(self.len(), |distinct, len| distinct | len)
             * size_of::<Primary>()
+    }
+}
+
+/// One thread's share in the directory, which it may read while it is not pinned.
+#[derive(Default)]
+pub(in crate::raw) struct DirectoryShare {
+    map: std::cell::Cell<HomeMap>,
+    /// For statistics, which may not look at the map.
+    len: Tally,
+}
+
+impl DirectoryShare {
+    /// # Safety
+    ///
+    /// No other thread calls this, `renew` or `clear` meanwhile.
+    #[inline(always)]
+    pub(in crate::raw) unsafe fn prefetch(&self, upcoming: Upcoming) {
+        // SAFETY: as the caller promises, and a prefetch calls nothing.
+        unsafe { (*self.map.as_ptr()).prefetch(upcoming) };
+    }
+
+    /// Says whether the other threads are still to hear of the current directory.
+    ///
+    /// # Safety
+    ///
+    /// As for `prefetch`.
+    pub(in crate::raw) unsafe fn renew(&self, index: &Index, pin: Pin<'_>) -> bool {
+        let (current, own) = (&index.directory(pin).home_map, self.map.take());
+        let is_current = own.identity() == current.identity();
+        self.map.set(if is_current { own } else { current.clone() });
+        self.len.set(current.len() as u64);
+        let is_news = index.announced_home_map.get() != current.identity();
+        if is_news {
+            index.announced_home_map.set(current.identity());
+        }
+        is_news
+    }
+
+    /// # Safety
+    ///
+    /// As for `prefetch`.
+    pub(in crate::raw) unsafe fn clear(&self) {
+        self.map.take();
+    }
+}
+
+impl Index {
+    /// What the threads' `shares` keep allocated.
+    pub(in crate::raw) fn shared_bytes<'a>(
+        &self,
+        pin: Pin<'_>,
+        shares: impl Iterator<Item = &'a DirectoryShare>,
+    ) -> usize {
+        (self.directory(pin).home_map).bytes(shares.map(|it| it.len.get() as usize))
     }
 }

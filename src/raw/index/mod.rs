@@ -24,7 +24,7 @@ mod tags;
 pub(crate) use bucket::{LANES, Lanes};
 pub(crate) use geometry::{KeyHash, Tier, scale};
 pub(super) use geometry::{mix, mix_by};
-pub(super) use home_map::HomeMap;
+pub(super) use home_map::DirectoryShare;
 pub(crate) use home_map::Upcoming;
 pub(crate) use order::{Order, Scan, Usage};
 pub(crate) use rebuild::Fit;
@@ -135,10 +135,6 @@ impl Index {
     #[inline]
     pub(super) fn segment<'g>(&'g self, pin: Pin<'g>, position: u64) -> &'g Segment {
         self.directory(pin).segment_at(position)
-    }
-
-    pub(super) fn home_map<'g>(&'g self, pin: Pin<'g>) -> &'g HomeMap {
-        &self.directory(pin).home_map
     }
 
     pub(super) fn segments<'g>(&'g self, pin: Pin<'g>) -> impl Iterator<Item = &'g Segment> {

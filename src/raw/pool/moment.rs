@@ -25,7 +25,7 @@ impl Moment {
         if time.as_secs() < Self::EXACT_SECONDS {
             return Self(time.as_nanos() as u64);
         }
-        std::hint::cold_path();
+        crate::cold::cold_path();
         let micros = (time - Duration::from_secs(Self::EXACT_SECONDS)).as_micros();
         Self((u128::from(Self::EXACT) + micros).min(Self::NEVER.0.into()) as u64)
     }

@@ -7,8 +7,6 @@
 mod own;
 mod permits;
 
-use std::cell::Cell;
-use std::collections::VecDeque;
 use std::ptr::{self, NonNull};
 use std::sync::{Arc, Weak};
 
@@ -18,8 +16,9 @@ pub(super) use permits::Exhausted;
 pub(super) use permits::{Account, Permits, Totals};
 
 use super::epoch::{Duty, Grace, Participant, Pin, Swap};
-use super::index::HomeMap;
-use super::pool::{BATCH, Exit, NodeId, NodeLists, Pool, State};
+use super::exits::ExitQueue;
+use super::index::DirectoryShare;
+use super::pool::{BATCH, NodeLists, Pool};
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::{AtomicBool, Counter, Tally};
 
@@ -32,14 +31,6 @@ pub(crate) trait Local: Send + Sync + 'static {
     fn heap_bytes(&self) -> usize;
 }
 
-/// An ended entry whose exit callback is still to run, and a pin that keeps it readable.
-pub(super) struct Postponed {
-    pub(super) id: NodeId,
-    pub(super) state: State,
-    pub(super) exit: Exit,
-    pub(super) _epoch: crossbeam_epoch::Guard,
-}
-
 /// The link comes first, so that the thread's directory need not know `L`.
 #[repr(C)]
 pub(super) struct Record<L> {
@@ -50,12 +41,8 @@ pub(super) struct Record<L> {
     pub(super) account: Account,
     pub(super) nodes: NodeLists,
     pub(super) local: L,
-    /// Only the owner touches it, and it is empty outside an operation.
-    pub(super) postponed: Cell<VecDeque<Postponed>>,
-    /// Only the owner touches it, and whoever drops the last of the store.
-    pub(super) home_map: Cell<HomeMap>,
-    /// For statistics, which may not look at the map.
-    pub(super) home_map_len: Tally,
+    pub(super) exits: ExitQueue,
+    pub(super) directory: DirectoryShare,
     pub(super) collecting: Tally,
     /// What `nodes.retired` had counted when the thread last recycled nodes.
     pub(super) recycled_at: Tally,
@@ -66,9 +53,9 @@ pub(super) struct Record<L> {
     threads: Weak<Threads<L>>,
 }
 
-// SAFETY: `link`, `store`, `postponed` and `home_map` are used by one thread at a time, and the rest is `Sync`.
+// SAFETY: `link`, `store`, `exits` and `directory` are used by one thread at a time, and the rest is `Sync`.
 unsafe impl<L: Send + Sync> Sync for Record<L> {}
-// SAFETY: another thread only drops it, when no guard is left in `postponed`.
+// SAFETY: another thread only drops it, when no guard is left in `exits`.
 unsafe impl<L: Send + Sync> Send for Record<L> {}
 
 impl<L: Local> Record<L> {
@@ -202,9 +189,8 @@ impl<L: Local> Threads<L> {
             account: Account::default(),
             nodes: NodeLists::default(),
             local: (self.new_local)(),
-            postponed: Cell::default(),
-            home_map: Cell::default(),
-            home_map_len: Tally::default(),
+            exits: ExitQueue::default(),
+            directory: DirectoryShare::default(),
             collecting: Tally::default(),
             recycled_at: Tally::default(),
             waited_for: Tally::default(),
@@ -304,10 +290,10 @@ impl<L> Drop for Threads<L> {
         for record in registry.into_iter().flat_map(|registry| &registry.records) {
             // SAFETY: the store is gone, so no guard of it is used again, and a thread that leaves
             // touches its handle only while it keeps `self` alive.
-            drop((
-                unsafe { record.participant.take_handle() },
-                record.home_map.take(),
-            ));
+            unsafe {
+                drop(record.participant.take_handle());
+                record.directory.clear();
+            }
         }
     }
 }

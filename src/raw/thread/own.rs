@@ -45,39 +45,33 @@ pub(in crate::raw) struct Directory {
 /// One empty chain, which is never written.
 const NO_CHAINS: *const Chain = ptr::from_ref::<*const Link>(&ptr::null()).cast();
 
-std::cfg_select! {
-    any(crossbeam_loom, tierhash_checks) => {
-        crate::sync::thread_local!(static DIRECTORY: Directory = Directory::new(););
+#[cfg(any(crossbeam_loom, tierhash_checks))]
+crate::sync::thread_local!(
+    static DIRECTORY: Directory = Directory::new();
+);
 
-        impl Drop for Directory {
-            fn drop(&mut self) {
-                self.exit();
-            }
-        }
+#[cfg(any(crossbeam_loom, tierhash_checks))]
+impl Drop for Directory {
+    fn drop(&mut self) {
+        self.exit();
+    }
+}
 
-        fn will_exit() -> bool {
-            true
+#[cfg(not(any(crossbeam_loom, tierhash_checks)))]
+std::thread_local! {
+    /// It has no destructor, so it costs no check, and other thread-locals' can use it.
+    static DIRECTORY: Directory = const { Directory::new() };
+}
+
+fn will_exit() -> bool {
+    struct Exit;
+    impl Drop for Exit {
+        fn drop(&mut self) {
+            let _ = DIRECTORY.try_with(Directory::exit);
         }
     }
-    _ => {
-        std::thread_local! {
-            /// It has no destructor, so it costs no check, and other thread-locals' can use it.
-            static DIRECTORY: Directory = const { Directory::new() };
-            static EXIT: Exit = const { Exit };
-        }
-
-        struct Exit;
-
-        impl Drop for Exit {
-            fn drop(&mut self) {
-                let _ = DIRECTORY.try_with(Directory::exit);
-            }
-        }
-
-        fn will_exit() -> bool {
-            EXIT.try_with(|_| ()).is_ok()
-        }
-    }
+    std::thread_local!(static EXIT: Exit = const { Exit });
+    cfg!(any(crossbeam_loom, tierhash_checks)) || EXIT.try_with(|_| ()).is_ok()
 }
 
 #[inline]
@@ -88,7 +82,7 @@ pub(super) fn find(serial: u64) -> Option<NonNull<Link>> {
         if link.serial == serial {
             return NonNull::new(next.cast_mut());
         }
-        std::hint::cold_path();
+        crate::cold::cold_path();
         next = link.next.get();
     }
     None

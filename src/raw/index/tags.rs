@@ -1,0 +1,83 @@
+//! Comparing sixteen bytes with one tag at once.
+//!
+//! Each back end takes two words and returns one bit a byte, the low word's low byte first.
+
+#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+#[inline]
+pub(super) fn equal_bytes([low, high]: [u64; 2], tag: u8) -> u32 {
+    use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set_epi64x, _mm_set1_epi32};
+    // SAFETY: SSE2 is enabled, and nothing here touches memory.
+    unsafe {
+        let bytes = _mm_set_epi64x(high.cast_signed(), low.cast_signed());
+        let tags = _mm_set1_epi32((u32::from(tag) * 0x0101_0101).cast_signed());
+        _mm_movemask_epi8(_mm_cmpeq_epi8(bytes, tags)).cast_unsigned()
+    }
+}
+
+#[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+#[inline]
+pub(super) fn equal_bytes(words: [u64; 2], tag: u8) -> u32 {
+    let [low, high] = words.map(|word| in_half(word, tag));
+    low | high << 8
+}
+
+#[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+#[inline]
+fn in_half(word: u64, tag: u8) -> u32 {
+    #[cfg(all(
+        target_arch = "aarch64",
+        target_feature = "neon",
+        target_endian = "little"
+    ))]
+    if !cfg!(miri) {
+        use std::arch::aarch64::{vaddv_u8, vand_u8, vceq_u8, vcreate_u8, vdup_n_u8};
+        /// Byte `n` holds bit `n`, so that a sum across a half gathers its matches.
+        const BIT_OF_BYTE: u64 = 0x8040_2010_0804_0201;
+        // SAFETY: NEON is enabled, and nothing here touches memory.
+        return unsafe {
+            let equal = vceq_u8(vcreate_u8(word), vdup_n_u8(tag));
+            vaddv_u8(vand_u8(equal, vcreate_u8(BIT_OF_BYTE))).into()
+        };
+    }
+    in_register(word, tag)
+}
+
+#[cfg(any(test, not(all(target_arch = "x86_64", target_feature = "sse2"))))]
+#[inline]
+fn in_register(word: u64, tag: u8) -> u32 {
+    const ONES: u64 = 0x0101_0101_0101_0101;
+    const LOW_SEVEN: u64 = 0x7f * ONES;
+    /// Multiplying by this moves bit `8 * n` to bit `56 + n`.
+    const GATHER: u64 = 0x0102_0408_1020_4080;
+    let difference = word ^ (u64::from(tag) * ONES);
+    // No carry crosses a byte, so there is no false match, which a claim could not tolerate.
+    let zero_bytes = !(((difference & LOW_SEVEN) + LOW_SEVEN) | difference | LOW_SEVEN);
+    ((zero_bytes >> 7).wrapping_mul(GATHER) >> 56) as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_native_and_portable_back_ends_agree_with_a_loop() {
+        for tag in 0..=u8::MAX {
+            // Near misses, next to matches, are what trips borrow-based byte tests.
+            let below = tag.wrapping_sub(1);
+            let alphabet = [tag, tag ^ 1, tag ^ 0x80, below, 0, 0xff, tag, !tag];
+            for round in 0..if cfg!(miri) { 4 } else { 2_000u64 } {
+                let picks = (round * 256 + u64::from(tag)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+                let bytes: [u8; 16] =
+                    std::array::from_fn(|lane| alphabet[(picks >> (16 + 3 * lane)) as usize % 8]);
+                let expected: u32 = (0..16).map(|at| u32::from(bytes[at] == tag) << at).sum();
+                let both = u128::from_le_bytes(bytes);
+                let [low, high] = [both as u64, (both >> 64) as u64];
+                assert_eq!(equal_bytes([low, high], tag), expected);
+                assert_eq!(
+                    in_register(low, tag) | in_register(high, tag) << 8,
+                    expected
+                );
+            }
+        }
+    }
+}
