@@ -4,6 +4,7 @@
 mod rig;
 
 mod compute;
+mod default_hasher;
 mod growth;
 mod hashers;
 mod lifetimes;
