@@ -89,8 +89,8 @@ mod unwind;
 mod watch;
 
 pub use api::{
-    Cache, CacheBuilder, Computed, IntoIter, Iter, Map, MapBuilder, PinnedCache, PinnedMap,
-    PinnedTable, Ref, Table, TableBuilder,
+    Cache, CacheBuilder, Computed, IntoIter, Iter, Map, MapBuilder, MutexMap, MutexMapBuilder,
+    PinnedCache, PinnedMap, PinnedTable, Ref, Set, SetRef, Table, TableBuilder,
 };
 pub use engine::Change;
 pub use equivalent::Equivalent;

@@ -9,4 +9,6 @@ mod growth;
 mod hashers;
 mod lifetimes;
 mod map;
+mod mutex_map;
+mod set;
 mod weight;
