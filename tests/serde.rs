@@ -1,5 +1,8 @@
 //! The entries are written and read as a `HashMap`'s are.
 
+#[path = "serde/snapshots.rs"]
+mod snapshots;
+
 use std::collections::HashMap;
 use std::time::Duration;
 

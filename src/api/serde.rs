@@ -1,23 +1,33 @@
-//! With the `serde` feature, the entries are written and read as those of a `HashMap` are.
-//! Deadlines and settings are not.
+//! With the `serde` feature, the entries are written and read as those of a `HashMap` are, and a
+//! `Set`'s as those of a `HashSet`. Deadlines and settings are not.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde::ser::{Serialize, Serializer};
 
-use super::{Cache, Map, Table};
+use crate::{Cache, DefaultHashBuilder, Map, MutexMap, Set, Table};
+
+/// The first entry of each key, since a walk can meet one again that was removed and added.
+///
+/// They are gathered because some formats need the exact number first, and `len` is not that.
+fn distinct<'a, K: Hash + Eq, V>(walk: impl Iterator<Item = (&'a K, V)>) -> Vec<(&'a K, V)> {
+    let mut entries = Vec::from_iter(walk);
+    let mut seen = HashSet::with_capacity_and_hasher(entries.len(), DefaultHashBuilder::default());
+    entries.retain(|&(key, _)| seen.insert(key));
+    entries
+}
 
 macro_rules! serialize {
     ($($name:ident),*) => {$(
         /// The live entries, as a map. It holds a [pin](Self::pin) while it writes them.
         impl<K: Hash + Eq + Serialize, V: Serialize, S: BuildHasher> Serialize for $name<K, V, S> {
             fn serialize<W: Serializer>(&self, serializer: W) -> Result<W::Ok, W::Error> {
-                // Some formats need the exact number first, and `len` is not that.
                 let pinned = self.pin();
-                serializer.collect_map(Vec::from_iter(pinned.iter()))
+                serializer.collect_map(distinct(pinned.iter()))
             }
         }
     )*};
@@ -25,37 +35,80 @@ macro_rules! serialize {
 
 serialize!(Map, Table, Cache);
 
-/// Of entries with equal keys the last is kept.
-impl<'de, K, V, S> Deserialize<'de> for Map<K, V, S>
-where
-    K: Hash + Eq + Deserialize<'de>,
-    V: Deserialize<'de>,
-    S: BuildHasher + Default,
-{
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Entries(PhantomData))
+/// The live keys, as a sequence. It holds a [pin](Map::pin) while it writes them.
+impl<K: Hash + Eq + Serialize, S: BuildHasher> Serialize for Set<K, S> {
+    fn serialize<W: Serializer>(&self, serializer: W) -> Result<W::Ok, W::Error> {
+        let pinned = self.as_map().pin();
+        serializer.collect_seq(distinct(pinned.iter()).into_iter().map(|(key, ())| key))
     }
 }
 
-struct Entries<K, V, S>(PhantomData<Map<K, V, S>>);
-
-impl<'de, K, V, S> Visitor<'de> for Entries<K, V, S>
+/// The live entries, as a map. It clones them first, so that it holds no lock while it writes.
+impl<K, V, S> Serialize for MutexMap<K, V, S>
 where
-    K: Hash + Eq + Deserialize<'de>,
-    V: Deserialize<'de>,
-    S: BuildHasher + Default,
+    K: Hash + Eq + Clone + Serialize,
+    V: Clone + Serialize,
+    S: BuildHasher,
 {
-    type Value = Map<K, V, S>;
+    fn serialize<W: Serializer>(&self, serializer: W) -> Result<W::Ok, W::Error> {
+        let mut entries = HashMap::with_hasher(DefaultHashBuilder::default());
+        self.for_each(|key, value| _ = entries.insert(key.clone(), value.clone()));
+        entries.serialize(serializer)
+    }
+}
+
+macro_rules! deserialize {
+    ($($name:ident),*) => {$(
+        /// Of entries with equal keys the last is kept.
+        impl<'de, K, V, S> Deserialize<'de> for $name<K, V, S>
+        where
+            K: Hash + Eq + Deserialize<'de>,
+            V: Deserialize<'de>,
+            S: BuildHasher + Default,
+        {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                deserializer.deserialize_map(Entries(PhantomData::<(Self, K, V)>))
+            }
+        }
+    )*};
+}
+
+deserialize!(Map, MutexMap);
+
+impl<'de, K: Hash + Eq + Deserialize<'de>, S: BuildHasher + Default> Deserialize<'de>
+    for Set<K, S>
+{
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Keys(PhantomData))
+    }
+}
+
+struct Entries<M, K, V>(PhantomData<(M, K, V)>);
+
+impl<'de, M: FromIterator<(K, V)>, K: Deserialize<'de>, V: Deserialize<'de>> Visitor<'de>
+    for Entries<M, K, V>
+{
+    type Value = M;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a map")
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
-        let map = Map::default();
-        while let Some((key, value)) = entries.next_entry()? {
-            map.insert(key, value);
-        }
-        Ok(map)
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<M, A::Error> {
+        std::iter::from_fn(|| entries.next_entry().transpose()).collect()
+    }
+}
+
+struct Keys<K, S>(PhantomData<Set<K, S>>);
+
+impl<'de, K: Hash + Eq + Deserialize<'de>, S: BuildHasher + Default> Visitor<'de> for Keys<K, S> {
+    type Value = Set<K, S>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut keys: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| keys.next_element::<K>().transpose()).collect()
     }
 }
