@@ -1,5 +1,6 @@
 //! A cache in front of Redis. This reads keys a hundred times a second and prints each change,
-//! but asks Redis for a key only after it has changed. Run as many copies as you like.
+//! but asks Redis for a key only after it has changed or expired, or once a minute. Run as many
+//! copies as you like.
 //!
 //! ```text
 //! redis-server --port 7777 &
@@ -8,6 +9,8 @@
 //! ```
 
 mod near;
+#[cfg(test)]
+mod tests;
 
 use std::convert::Infallible;
 use std::env;
@@ -19,6 +22,7 @@ use std::time::Duration;
 use near::NearCache;
 
 const CAPACITY: usize = 10_000;
+const MAX_AGE: Duration = Duration::from_secs(60);
 const USAGE: &str = "expected a URL and keys, as in: near_cache redis://127.0.0.1:7777 greeting";
 
 async fn run() -> Result<Infallible, Box<dyn Error>> {
@@ -30,7 +34,7 @@ async fn run() -> Result<Infallible, Box<dyn Error>> {
     if keys.is_empty() {
         return Err(USAGE.into());
     }
-    let connected = NearCache::connect(url, CAPACITY).await;
+    let connected = NearCache::connect(url, CAPACITY, MAX_AGE).await;
     let cache = connected.map_err(|error| format!("cannot connect to Redis: {error}"))?;
 
     let mut shown = vec![String::new(); keys.len()];

@@ -3,17 +3,20 @@
 //! Redis remembers the keys that a connection has read, and sends it a message when one changes.
 //! Removing that key also stops a load of it that is under way from being stored, so it does not
 //! matter whether the message or the load's reply is handled first.
+//!
+//! Redis tells of an expired key only when it gets round to deleting it, which can be minutes late.
+//! So each load also asks for the key's TTL, and the reply is good for no longer than that.
 
 use std::io;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
 use redis::{
     AsyncCommands, AsyncConnectionConfig, Client, IntoConnectionInfo, ProtocolVersion, PushInfo,
     PushKind, RedisError, RedisResult, Value,
 };
-use tierhash::Cache;
+use tierhash::{Cache, Ttl};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
@@ -22,6 +25,8 @@ use tokio::time::sleep;
 const PAUSE: Duration = Duration::from_millis(500);
 /// A server that is silent for this long counts as lost. With `PAUSE`, this bounds staleness.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// What `PTTL` answers for a key that never expires.
+const NO_TTL: i64 = -1;
 
 pub struct NearCache {
     shared: Arc<Shared>,
@@ -29,23 +34,35 @@ pub struct NearCache {
 }
 
 struct Shared {
-    /// Redis tracks absent keys too, so they are cached, as `None`.
-    cache: Cache<String, Option<String>>,
+    cache: Cache<String, Reply>,
+    max_age: Duration,
     /// `None` while Redis is out of reach.
     connection: Mutex<Option<MultiplexedConnection>>,
 }
 
+#[derive(Clone)]
+struct Reply {
+    /// Redis tracks absent keys too, so they are cached, as `None`.
+    value: Option<String>,
+    good_until: Instant,
+}
+
 impl NearCache {
-    /// Needs Redis 6 or later.
-    pub async fn connect(url: &str, capacity: usize) -> RedisResult<Self> {
+    /// Needs Redis 6 or later. No reply is used for longer than `max_age`, in case its invalidation
+    /// never comes.
+    pub async fn connect(url: &str, capacity: usize, max_age: Duration) -> RedisResult<Self> {
         let info = url.into_connection_info()?;
         // Only RESP3 can carry replies and invalidations on one connection.
         let settings = info.redis_settings().clone();
         let client =
             Client::open(info.set_redis_settings(settings.set_protocol(ProtocolVersion::RESP3)))?;
         let link = Link::open(&client).await?;
+        let cache = Cache::builder(capacity).ttl_from(|_, reply: &Reply| {
+            Ttl::After(reply.good_until.saturating_duration_since(Instant::now()))
+        });
         let shared = Arc::new(Shared {
-            cache: Cache::new(capacity),
+            cache: cache.build().map_err(io::Error::other)?,
+            max_age,
             connection: Mutex::new(Some(link.connection.clone())),
         });
         let tracker = tokio::spawn(Arc::clone(&shared).track(client, link));
@@ -54,12 +71,16 @@ impl NearCache {
 
     /// However many callers miss together, Redis is asked once, and they share its error too.
     pub async fn get(&self, key: &str) -> Result<Option<String>, Arc<RedisError>> {
-        let load = async {
-            let connection = self.shared.connection.lock().unwrap().clone();
-            let lost = || io::Error::new(io::ErrorKind::NotConnected, "Redis is out of reach");
-            connection.ok_or_else(lost)?.get(key).await
-        };
-        self.shared.cache.fetch_async(key, load).await
+        let (cache, called) = (&self.shared.cache, Instant::now());
+        let is_stale = |reply: &Reply| reply.good_until < called;
+        loop {
+            let reply = cache.fetch_async(key, self.shared.load(key)).await?;
+            if !is_stale(&reply) {
+                return Ok(reply.value);
+            }
+            // This call joined a load so slow that the key had expired before the call began.
+            cache.remove_if(key, |_, reply| is_stale(reply));
+        }
     }
 
     /// How many keys are held in this process.
@@ -100,6 +121,27 @@ impl Link {
 }
 
 impl Shared {
+    async fn load(&self, key: &str) -> RedisResult<Reply> {
+        let connection = self.connection.lock().unwrap().clone();
+        let lost = || io::Error::new(io::ErrorKind::NotConnected, "Redis is out of reach");
+        let mut connection = connection.ok_or_else(lost)?;
+        // Counted from before the request, the TTL ends here no later than it does in Redis. A
+        // change between the two commands sends an invalidation, so they need no transaction.
+        let sent = Instant::now();
+        let (value, millis): (Option<String>, i64) = redis::pipe()
+            .get(key)
+            .pttl(key)
+            .query_async(&mut connection)
+            .await?;
+        let ttl = match (&value, millis) {
+            (None, _) | (_, NO_TTL) => Duration::MAX,
+            // Negative if the key went between the two.
+            _ => Duration::from_millis(millis.try_into().unwrap_or(0)),
+        };
+        let good_until = sent + ttl.min(self.max_age);
+        Ok(Reply { value, good_until })
+    }
+
     async fn track(self: Arc<Self>, client: Client, mut link: Link) {
         loop {
             tokio::select! {

@@ -1,23 +1,25 @@
 //! Each test starts its own `redis-server` on a loopback port, so they run only on request:
-//! `cargo test --test near_cache -- --ignored`
+//! `cargo test --example near_cache -- --ignored`
 
-mod near;
-
+use std::env;
 use std::future::poll_fn;
 use std::io::{BufRead, BufReader};
 use std::net::{Ipv4Addr, TcpListener};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::process::{Child, Command, Stdio};
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use redis::{Client, Connection, FromRedisValue};
 use tokio::time::{sleep, timeout};
 
-use near::NearCache;
+use crate::near::NearCache;
 
 /// Only a hang takes this long, however loaded the machine is.
 const PATIENCE: Duration = Duration::from_secs(30);
+const HOUR: Duration = Duration::from_secs(3600);
+/// The TTL of the keys whose end a test waits for.
+const BRIEF: Duration = Duration::from_millis(500);
 
 /// A server, which ends when this is dropped.
 struct Process(Child);
@@ -33,8 +35,11 @@ impl Process {
                 &port.to_string(),
                 "--save",
                 "",
+                // No server writes this file, so none starts with another's keys.
+                "--dbfilename",
+                "tierhash-near-cache.rdb",
             ])
-            .current_dir(env!("CARGO_TARGET_TMPDIR"))
+            .current_dir(env::temp_dir())
             .stdout(Stdio::piped())
             .spawn();
         let mut process = Self(child.expect("redis-server should be installed"));
@@ -79,7 +84,7 @@ impl Redis {
     }
 
     async fn near_cache(&self) -> NearCache {
-        NearCache::connect(&self.url, 100).await.unwrap()
+        NearCache::connect(&self.url, 100, HOUR).await.unwrap()
     }
 
     fn query<T: FromRedisValue>(&mut self, command: &str) -> T {
@@ -90,6 +95,14 @@ impl Redis {
 
     fn run(&mut self, command: &str) {
         self.query(command)
+    }
+
+    /// Adds so many keys with long TTLs that Redis, which samples them, takes minutes to find an
+    /// expired one.
+    fn crowd(&mut self) {
+        let script = "for i = 1, 100000 do redis.call('SET', i, '', 'EX', 3600) end";
+        let mut eval = redis::cmd("EVAL");
+        eval.arg(script).arg(0).exec(&mut self.other).unwrap();
     }
 
     /// How many `GET`s the server has answered.
@@ -126,6 +139,17 @@ async fn read(cache: &NearCache, key: &str) -> Option<String> {
     cache.get(key).await.unwrap()
 }
 
+/// Polls a call just once, which must leave it unfinished.
+async fn begin(mut call: Pin<&mut impl Future>) {
+    let polled = poll_fn(|context| Poll::Ready(call.as_mut().poll(context))).await;
+    assert!(polled.is_pending());
+}
+
+/// Waits until a `BRIEF` TTL that began before this call has passed, by Redis's whole milliseconds.
+async fn outlast_brief() {
+    sleep(BRIEF + Duration::from_millis(2)).await;
+}
+
 /// Polls a `get` of `colour` just once, so that Redis answers "red" and the load stays unfinished
 /// while the commands take effect. They must make it "blue".
 async fn assert_nothing_stale_after(interfere: &[&str]) {
@@ -135,11 +159,7 @@ async fn assert_nothing_stale_after(interfere: &[&str]) {
     assert_eq!(read(&cache, "marker").await, None);
 
     let mut load = pin!(cache.get("colour"));
-    assert!(
-        poll_fn(|context| Poll::Ready(load.as_mut().poll(context)))
-            .await
-            .is_pending()
-    );
+    begin(load.as_mut()).await;
     until("Redis answers the load", async || redis.gets() == 2).await;
     // Replies come in order, so after this one the load's has arrived too.
     assert_eq!(read(&cache, "other").await, None);
@@ -218,4 +238,72 @@ async fn a_silent_server_empties_the_cache_and_reads_then_fail() {
     let error = cache.get("colour").await.unwrap_err();
     assert!(error.to_string().contains("out of reach"), "{error}");
     assert_eq!(cache.held(), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn no_key_is_served_past_its_ttl_although_redis_has_yet_to_delete_it() {
+    let mut redis = Redis::start();
+    let cache = redis.near_cache().await;
+    redis.crowd();
+    redis.run("SET lasting red EX 3600");
+    redis.run("SET shortened red EX 3600");
+    for key in ["lasting", "shortened"] {
+        assert_eq!(read(&cache, key).await.as_deref(), Some("red"));
+    }
+
+    let start = Instant::now();
+    redis.run(&format!("PEXPIRE shortened {}", BRIEF.as_millis()));
+    redis.run(&format!("SET brief red PX {}", BRIEF.as_millis()));
+    // The first reply comes after the invalidation.
+    for key in ["brief", "shortened"] {
+        assert!(read(&cache, key).await.is_some() || start.elapsed() >= BRIEF);
+    }
+
+    outlast_brief().await;
+    for key in ["brief", "shortened"] {
+        assert_eq!(read(&cache, key).await, None, "{key}");
+    }
+    let gets = redis.gets();
+    assert_eq!(read(&cache, "lasting").await.as_deref(), Some("red"));
+    assert_eq!(redis.gets(), gets, "a key within its TTL stays cached");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_load_that_outlasts_the_ttl_serves_no_caller_who_came_after_it() {
+    let mut redis = Redis::start();
+    let cache = redis.near_cache().await;
+    redis.crowd();
+    redis.run(&format!("SET colour red PX {}", BRIEF.as_millis()));
+    let mut early = pin!(cache.get("colour"));
+    begin(early.as_mut()).await;
+    until("Redis answers the load", async || redis.gets() == 1).await;
+
+    outlast_brief().await;
+    let mut late = pin!(cache.get("colour"));
+    begin(late.as_mut()).await;
+    early.await.unwrap();
+    assert_eq!(late.await.unwrap(), None);
+    assert_eq!(read(&cache, "colour").await, None);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn every_reply_is_asked_for_again_after_the_maximum_age() {
+    let mut redis = Redis::start();
+    let cache = NearCache::connect(&redis.url, 100, BRIEF).await.unwrap();
+    redis.run("SET endless red");
+    redis.run("SET lasting red EX 3600");
+    for round in 1..=2 {
+        for (key, value) in [
+            ("endless", Some("red")),
+            ("lasting", Some("red")),
+            ("absent", None),
+        ] {
+            assert_eq!(read(&cache, key).await.as_deref(), value);
+        }
+        assert_eq!(redis.gets(), 3 * round);
+        outlast_brief().await;
+    }
 }

@@ -9,11 +9,12 @@ use axum::Router;
 use axum::extract::{ConnectInfo, Path, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::middleware::{self, Next};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
 use tierhash::{BuildError, Cache, ManualClock, Table, Ttl};
 use tokio::net::TcpListener;
 
+use super::bearer::{Unauthorized, token};
 use super::metrics;
 use super::source::Source;
 
@@ -117,19 +118,22 @@ async fn limit_rate(
     ConnectInfo(client): ConnectInfo<SocketAddr>,
     request: Request,
     next: Next,
-) -> Result<Response, StatusCode> {
-    // `upsert` keeps the deadline, so the count ends a minute after the first request. The `Ref`
-    // that it returns ends with this statement, before the `.await`.
-    let count = *app
-        .requests
-        .upsert(client.ip(), |count| {
-            count.map_or(1, |count| count.saturating_add(1))
-        })
-        .map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
+) -> Response {
+    // The count changes through `upsert`, so each request is counted in exactly one minute. An
+    // atomic inside the value would lose the increments that race with the entry's expiry.
+    // `upsert` keeps the deadline, so the count ends a minute after the first request.
+    let count_one = |count: Option<&u32>| count.map_or(1, |count| count.saturating_add(1));
+    // The `Ref` ends with this statement, before the `.await`.
+    let (count, left) = match app.requests.upsert(client.ip(), count_one) {
+        Ok(count) => (*count, count.ttl().unwrap_or_default()),
+        Err(_) => return StatusCode::SERVICE_UNAVAILABLE.into_response(),
+    };
     if count > app.limits.requests_a_minute {
-        return Err(StatusCode::TOO_MANY_REQUESTS);
+        let seconds = left.as_millis().div_ceil(1000).to_string();
+        let retry = [(header::RETRY_AFTER, seconds)];
+        return (StatusCode::TOO_MANY_REQUESTS, retry).into_response();
     }
-    Ok(next.run(request).await)
+    next.run(request).await
 }
 
 /// A real service would check a password first.
@@ -151,10 +155,10 @@ async fn log_in(
     Ok(format!("{token:032x}"))
 }
 
-async fn log_out(State(app): Shared, headers: HeaderMap) -> Result<StatusCode, StatusCode> {
+async fn log_out(State(app): Shared, headers: HeaderMap) -> Result<StatusCode, Unauthorized> {
     app.sessions
         .remove(&token(&headers)?)
-        .ok_or(StatusCode::UNAUTHORIZED)?;
+        .ok_or(Unauthorized::InvalidToken)?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -162,12 +166,12 @@ async fn article(
     State(app): Shared,
     Path(id): Path<u64>,
     headers: HeaderMap,
-) -> Result<String, StatusCode> {
+) -> axum::response::Result<String> {
     // A get restarts the session's idle timeout.
     let user = app
         .sessions
         .get_cloned(&token(&headers)?)
-        .ok_or(StatusCode::UNAUTHORIZED)?;
+        .ok_or(Unauthorized::InvalidToken)?;
     // However many requests miss together, the source is read once, and all share the outcome.
     // The read is a task of its own, so it is stored even if every client hangs up.
     let reader = Arc::clone(&app);
@@ -181,19 +185,12 @@ async fn article(
     Ok(format!("{article}, for {user}\n"))
 }
 
-async fn report(State(app): Shared) -> String {
+async fn report(State(app): Shared) -> impl IntoResponse {
     let tables = [
         ("sessions", app.sessions.stats()),
         ("requests", app.requests.stats()),
         ("articles", app.articles.stats()),
     ];
-    metrics::render(&tables, app.source.reads())
-}
-
-fn token(headers: &HeaderMap) -> Result<u128, StatusCode> {
-    let text = headers
-        .get(header::AUTHORIZATION)
-        .and_then(|value| value.to_str().ok());
-    text.and_then(|text| u128::from_str_radix(text.strip_prefix("Bearer ")?, 16).ok())
-        .ok_or(StatusCode::UNAUTHORIZED)
+    let text = metrics::render(&tables, app.source.reads());
+    ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text)
 }

@@ -8,8 +8,11 @@
 //! ```
 
 mod app;
+mod bearer;
 mod metrics;
 mod source;
+#[cfg(all(test, not(miri)))]
+mod tests;
 
 use std::env;
 use std::error::Error;
@@ -22,8 +25,9 @@ use tokio::net::TcpListener;
 use app::{App, Limits};
 
 async fn run() -> Result<(), Box<dyn Error>> {
-    let port = env::args().nth(1).unwrap_or_else(|| "3000".to_owned());
+    let port = env::args_os().nth(1).unwrap_or_else(|| "3000".into());
     let port: u16 = port
+        .to_string_lossy()
         .parse()
         .map_err(|_| format!("{port:?} is not a port number"))?;
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));

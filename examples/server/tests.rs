@@ -1,11 +1,6 @@
 //! Drives the `server` example over a loopback socket, with a clock that the test moves.
 
-#![cfg(not(miri))]
-
-mod app;
-mod metrics;
-mod source;
-
+use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +11,10 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Barrier;
 use tokio::task::JoinSet;
 
-use app::{App, Limits};
+use crate::app::{App, Limits};
 
 const MINUTE: Duration = Duration::from_secs(60);
+const NO_TOKEN: &str = "Accept: */*";
 const ARTICLES: &str = r#"tierhash_entries{table="articles"}"#;
 const SESSIONS: &str = r#"tierhash_entries{table="sessions"}"#;
 
@@ -41,6 +37,12 @@ impl Server {
 
     async fn call(self, request: &str, token: &str) -> (u16, String) {
         exchange(self.connect().await, request, token).await
+    }
+
+    async fn reply(self, request: &str, header: &str) -> Reply {
+        let mut stream = self.connect().await;
+        send(&mut stream, request, header).await;
+        Reply::read(stream).await
     }
 
     async fn status(self, request: &str, token: &str) -> u16 {
@@ -91,23 +93,45 @@ impl Server {
     }
 }
 
-async fn send(stream: &mut TcpStream, request: &str, token: &str) {
-    let head = format!(
-        "{request} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nConnection: close\r\n\r\n"
-    );
+struct Reply {
+    status: u16,
+    head: String,
+    body: String,
+}
+
+impl Reply {
+    async fn read(mut stream: TcpStream) -> Self {
+        let mut response = String::new();
+        stream.read_to_string(&mut response).await.unwrap();
+        let (head, body) = response.split_once("\r\n\r\n").unwrap();
+        Self {
+            status: head.split(' ').nth(1).unwrap().parse().unwrap(),
+            head: head.to_owned(),
+            body: body.to_owned(),
+        }
+    }
+
+    fn header(&self, name: &str) -> Option<&str> {
+        let mut fields = self.head.lines().filter_map(|line| line.split_once(": "));
+        fields.find_map(|(field, value)| field.eq_ignore_ascii_case(name).then_some(value))
+    }
+}
+
+fn bearer(token: &str) -> String {
+    format!("Authorization: Bearer {token}")
+}
+
+async fn send(stream: &mut TcpStream, request: &str, header: &str) {
+    let head =
+        format!("{request} HTTP/1.1\r\nHost: localhost\r\n{header}\r\nConnection: close\r\n\r\n");
     stream.write_all(head.as_bytes()).await.unwrap();
 }
 
 /// The status and the body.
 async fn exchange(mut stream: TcpStream, request: &str, token: &str) -> (u16, String) {
-    send(&mut stream, request, token).await;
-    let mut response = String::new();
-    stream.read_to_string(&mut response).await.unwrap();
-    let (head, body) = response.split_once("\r\n\r\n").unwrap();
-    (
-        head.split(' ').nth(1).unwrap().parse().unwrap(),
-        body.to_owned(),
-    )
+    send(&mut stream, request, &bearer(token)).await;
+    let reply = Reply::read(stream).await;
+    (reply.status, reply.body)
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
@@ -159,7 +183,7 @@ async fn a_failed_read_answers_503_and_is_not_cached() {
 async fn a_read_is_stored_although_its_client_hangs_up() {
     let (server, _) = Server::start(Limits::default()).await;
     let (token, mut stream) = (server.log_in().await, server.connect().await);
-    send(&mut stream, "GET /articles/7", &token).await;
+    send(&mut stream, "GET /articles/7", &bearer(&token)).await;
     server.until("source_reads_total", 1).await;
     drop(stream);
     server.until(ARTICLES, 1).await;
@@ -256,8 +280,16 @@ async fn a_client_over_its_rate_gets_429_until_its_minute_ends() {
         ..Limits::default()
     })
     .await;
-    for expected in [200, 200, 429, 429, 200] {
-        assert_eq!(server.status("POST /sessions/ada", "").await, expected);
+    let (served, told_to_wait) = ((200, None), |seconds| (429, Some(seconds)));
+    for expected in [
+        served,
+        served,
+        told_to_wait("30"),
+        told_to_wait("15"),
+        served,
+    ] {
+        let reply = server.reply("POST /sessions/ada", NO_TOKEN).await;
+        assert_eq!((reply.status, reply.header("Retry-After")), expected);
         clock.advance(MINUTE / 4);
     }
 }
@@ -269,4 +301,94 @@ async fn an_idle_server_purges_what_has_expired() {
     assert_eq!(server.metric(SESSIONS).await, 1);
     clock.advance(15 * MINUTE);
     server.until(SESSIONS, 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn simultaneous_requests_that_meet_an_expired_count_get_exactly_the_limit() {
+    let (server, clock) = Server::start(Limits {
+        requests_a_minute: 10,
+        ..Limits::default()
+    })
+    .await;
+    for _ in 0..10 {
+        let replies = server.stampede(40, "POST /sessions/ada", "").await;
+        let count = |status| replies.iter().filter(|reply| reply.0 == status).count();
+        assert_eq!((count(200), count(429)), (10, 30));
+        clock.advance(MINUTE);
+    }
+}
+
+#[tokio::test]
+async fn the_scheme_is_accepted_in_any_case_and_before_any_number_of_spaces() {
+    let (server, _) = Server::start(Limits::default()).await;
+    for start in [
+        "authorization: bearer ",
+        "AUTHORIZATION: BEARER ",
+        "Authorization:bEaReR   ",
+    ] {
+        let header = format!("{start}{} ", server.log_in().await);
+        for (request, status) in [("GET /articles/7", 200), ("DELETE /session", 204)] {
+            assert_eq!(
+                server.reply(request, &header).await.status,
+                status,
+                "{header}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn every_401_says_how_to_authenticate() {
+    let (server, clock) = Server::start(Limits::default()).await;
+    let expired = server.log_in().await;
+    clock.advance(15 * MINUTE);
+    let live = server.log_in().await;
+    let invalid = r#", error="invalid_token""#;
+    for (header, error) in [
+        (NO_TOKEN.to_owned(), ""),
+        (format!("Authorization: Basic {live}"), ""),
+        (format!("Authorization: Bearer{live}"), ""),
+        (bearer("not a token"), invalid),
+        (bearer("abc"), invalid),
+        (bearer(&expired), invalid),
+    ] {
+        let challenge = format!(r#"Bearer realm="articles"{error}"#);
+        for request in ["GET /articles/7", "DELETE /session"] {
+            let reply = server.reply(request, &header).await;
+            let answer = (reply.status, reply.header("WWW-Authenticate"));
+            assert_eq!(answer, (401, Some(&*challenge)), "{request} with {header}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn each_metric_is_one_group_of_help_type_and_samples() {
+    let (server, _) = Server::start(Limits::default()).await;
+    let reply = server.reply("GET /metrics", NO_TOKEN).await;
+    let content_type = reply.header("Content-Type");
+    assert_eq!(
+        content_type,
+        Some("text/plain; version=0.0.4; charset=utf-8")
+    );
+    assert!(reply.body.ends_with('\n'));
+
+    let mut names = HashSet::new();
+    for group in reply.body.strip_prefix("# HELP ").unwrap().split("# HELP ") {
+        let [help, kind, samples @ ..] = &Vec::from_iter(group.lines())[..] else {
+            panic!("no type in {group}");
+        };
+        let (name, help) = help.split_once(' ').unwrap();
+        assert!(
+            names.insert(name) && !help.is_empty() && !samples.is_empty(),
+            "{group}"
+        );
+        let is_counter = name.ends_with("_total");
+        let expected = if is_counter { "counter" } else { "gauge" };
+        assert_eq!(*kind, format!("# TYPE {name} {expected}"));
+        for sample in samples {
+            let (series, value) = sample.split_once(' ').unwrap();
+            assert_eq!(series.split('{').next(), Some(name));
+            value.parse::<u64>().unwrap();
+        }
+    }
 }
