@@ -9,6 +9,7 @@ mod growth;
 mod latency;
 mod memory;
 mod options;
+mod oversubscribed;
 mod page;
 mod past;
 mod plan;
@@ -35,6 +36,14 @@ const EVERYONE: &[Contender] = &[
 /// The fastest of each kind, for the sections that vary one thing.
 const LEADERS: &[Contender] = &[
     Map, Table, TableTtl, Cache, Dashmap, Scc, Papaya, QuickCache, Hashbrown,
+];
+/// With a TTL, statistics and a removal listener, or as many of them as each has.
+const SERVING: &[Contender] = &[
+    MapServer,
+    DashmapTtl,
+    CacheServer,
+    QuickCacheServer,
+    MokaServer,
 ];
 const GROWING: &[Contender] = &[Map, Table, Cache, Dashmap, Scc, Papaya];
 const WITH_PINS: &[Contender] = &[Table, TableTtl, Cache, Papaya];
@@ -76,18 +85,23 @@ fn measure(section: Section, options: &Options) -> io::Result<String> {
     let variation = |contenders, rows| options.plan(contenders, rows).shortened(5);
     let six_rows = variation(LEADERS, Row::SIX);
     let rates = |plan| Rates::measure::<u64>(plan).to_string();
+    let headline = |contenders, more_rows| {
+        Rates::measure::<u64>(Plan {
+            notes_distance: options.threads > 1,
+            ..options.plan(contenders, &[Row::SIX, more_rows].concat())
+        })
+    };
+    let with_ratios = |rates: Rates| format!("{rates}{}", ratios::report(&rates));
     Ok(match section {
         Section::Main => {
-            let rows = [Row::SIX, &[Row::Evict, Row::GetMany]].concat();
-            let rates = Rates::measure::<u64>(Plan {
-                notes_distance: options.threads > 1,
-                ..options.plan(EVERYONE, &rows)
-            });
+            let rates = headline(EVERYONE, &[Row::Evict, Row::GetMany]);
             if options.write {
                 page::replace_chart(&chart::draw(&rates))?;
             }
-            format!("{rates}{}", ratios::report(&rates))
+            with_ratios(rates)
         }
+        Section::Server => with_ratios(headline(SERVING, &[Row::Evict])),
+        Section::Oversubscribed => oversubscribed::report(&options.plan(&[], &[])),
         Section::Memory => {
             let mut contenders = EVERYONE.to_vec();
             contenders.splice(4..4, [CacheTtl, CacheLru]);

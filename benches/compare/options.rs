@@ -29,7 +29,7 @@ pub struct Options {
     /// Timed rounds, after one that warms up
     #[arg(short = 'n', long, default_value_t = 5, value_parser = at_least(1))]
     rounds: usize,
-    /// Operations a thread in each round of `main`; the other sections run fewer
+    /// Operations a thread in each round of `main` and `server`; the other sections run fewer
     #[arg(short, long, default_value_t = 1_000_000, value_parser = at_least(MIN_OPERATIONS))]
     operations: usize,
     /// Redraw the sections that ran in docs/performance.md, and the chart if `main` ran
@@ -91,6 +91,10 @@ fn chosen_or<T: Clone>(chosen: &[T], default: &[T]) -> Vec<T> {
 pub enum Section {
     /// Every contender on every row, and the mean ratios
     Main,
+    /// With a TTL, statistics and a removal listener
+    Server,
+    /// 2, 8 and 32 writers of large values: the values alive, the rate and the longest insert
+    Oversubscribed,
     /// Resident bytes an entry
     Memory,
     /// A hundredth of the entries

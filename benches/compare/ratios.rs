@@ -6,7 +6,7 @@ use crate::support::grid::{Grid, figure};
 use crate::support::workload::Row;
 use crate::throughput::Rates;
 
-const PAIRS: [(Contender, Contender); 9] = [
+const PAIRS: [(Contender, Contender); 12] = [
     (Map, Dashmap),
     (Map, Scc),
     (Map, Papaya),
@@ -16,6 +16,9 @@ const PAIRS: [(Contender, Contender); 9] = [
     (TableTtl, DashmapTtl),
     (TableTtl, Moka),
     (Cache, QuickCache),
+    (MapServer, DashmapTtl),
+    (CacheServer, QuickCacheServer),
+    (CacheServer, MokaServer),
 ];
 
 /// A table of the pairs that ran all six rows, if any did.

@@ -1,11 +1,12 @@
 //! Who takes part, and how each is set up.
 
+use std::hint::black_box;
 use std::time::Instant;
 
 use clap::ValueEnum;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
-use quick_cache::{UnitWeighter, sync::DefaultLifecycle};
+use quick_cache::{Lifecycle, UnitWeighter, sync::DefaultLifecycle};
 use tierhash::{Cache, Eviction, Table};
 
 use super::maps::{Map, TTL};
@@ -23,19 +24,23 @@ pub enum Start {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Contender {
     Map,
+    MapServer,
     Table,
     TableTtl,
     TableReset,
     Cache,
     CacheTtl,
     CacheLru,
+    CacheServer,
     Dashmap,
     DashmapTtl,
     Scc,
     Papaya,
     QuickCache,
+    QuickCacheServer,
     Moka,
     MokaIdle,
+    MokaServer,
     Hashbrown,
 }
 
@@ -43,19 +48,23 @@ impl Contender {
     pub fn label(self) -> &'static str {
         match self {
             Self::Map => "Map",
+            Self::MapServer => "Map + TTL, listener, statistics",
             Self::Table => "Table",
             Self::TableTtl => "Table + TTL",
             Self::TableReset => "Table + reset_ttl",
             Self::Cache => "Cache",
             Self::CacheTtl => "Cache + TTL",
             Self::CacheLru => "Cache (LRU)",
+            Self::CacheServer => "Cache + TTL, listener, statistics",
             Self::Dashmap => "dashmap",
             Self::DashmapTtl => "dashmap + Instant",
             Self::Scc => "scc",
             Self::Papaya => "papaya",
             Self::QuickCache => "quick_cache",
+            Self::QuickCacheServer => "quick_cache + Instant, listener",
             Self::Moka => "moka + TTL",
             Self::MokaIdle => "moka + time_to_idle",
+            Self::MokaServer => "moka + TTL, listener",
             Self::Hashbrown => "hashbrown (limit)",
         }
     }
@@ -64,7 +73,14 @@ impl Contender {
         use Contender::*;
         matches!(
             self,
-            Map | Table | TableTtl | TableReset | Cache | CacheTtl | CacheLru
+            Map | MapServer
+                | Table
+                | TableTtl
+                | TableReset
+                | Cache
+                | CacheTtl
+                | CacheLru
+                | CacheServer
         )
     }
 
@@ -72,7 +88,15 @@ impl Contender {
         use Contender::*;
         matches!(
             self,
-            Cache | CacheTtl | CacheLru | QuickCache | Moka | MokaIdle
+            Cache
+                | CacheTtl
+                | CacheLru
+                | CacheServer
+                | QuickCache
+                | QuickCacheServer
+                | Moka
+                | MokaIdle
+                | MokaServer
         )
     }
 
@@ -91,7 +115,7 @@ impl Contender {
     /// all the others together.
     pub fn share_of(self, operations: usize) -> usize {
         match self {
-            Self::Moka | Self::MokaIdle => operations.div_ceil(4),
+            Self::Moka | Self::MokaIdle | Self::MokaServer => operations.div_ceil(4),
             _ => operations,
         }
     }
@@ -121,7 +145,34 @@ impl Contender {
                 filled(map, keys)
             }};
         }
+        macro_rules! as_a_server {
+            ($builder:expr) => {
+                ours!(
+                    $builder
+                        .default_ttl(TTL)
+                        .record_stats()
+                        .on_del(|key, _, _| hear(key))
+                        .on_expired(|key, _| hear(key))
+                )
+            };
+        }
+        macro_rules! quick_cache {
+            ($value:ty, $lifecycle:expr) => {{
+                let cache = quick_cache::sync::Cache::<K, $value, _, _, _>::with(
+                    capacity,
+                    capacity as u64,
+                    UnitWeighter,
+                    RandomState::default(),
+                    $lifecycle,
+                );
+                if start == Start::PreSized {
+                    cache.reserve(room);
+                }
+                filled(cache, keys)
+            }};
+        }
         let hasher = RandomState::default;
+        let map = || tierhash::Map::<K, u64>::builder().hasher(hasher());
         let table = || Table::<K, u64>::builder(capacity).hasher(hasher());
         let cache = || Cache::<K, u64>::builder(capacity).hasher(hasher());
         let moka = || {
@@ -130,13 +181,15 @@ impl Contender {
                 .initial_capacity(room)
         };
         match self {
-            Self::Map => ours!(tierhash::Map::<K, u64>::builder().hasher(hasher())),
+            Self::Map => ours!(map()),
+            Self::MapServer => as_a_server!(map()),
             Self::Table => ours!(table()),
             Self::TableTtl => ours!(table().default_ttl(TTL)),
             Self::TableReset => ours!(table().time_to_idle(TTL)),
             Self::Cache => ours!(cache()),
             Self::CacheTtl => ours!(cache().default_ttl(TTL)),
             Self::CacheLru => ours!(cache().eviction(Eviction::Lru)),
+            Self::CacheServer => as_a_server!(cache()),
             Self::Dashmap => {
                 let map = DashMap::<K, u64, _>::with_capacity_and_hasher(room, hasher());
                 filled(map, keys)
@@ -150,27 +203,40 @@ impl Contender {
                 papaya::HashMap::with_capacity_and_hasher(room, hasher()),
                 keys,
             ),
-            Self::QuickCache => {
-                let cache = quick_cache::sync::Cache::with(
-                    capacity,
-                    capacity as u64,
-                    UnitWeighter,
-                    hasher(),
-                    DefaultLifecycle::default(),
-                );
-                if start == Start::PreSized {
-                    cache.reserve(room);
-                }
-                filled(cache, keys)
-            }
+            Self::QuickCache => quick_cache!(u64, DefaultLifecycle::default()),
+            // Its statistics are a feature of the crate, which would slow the plain one too.
+            Self::QuickCacheServer => quick_cache!((u64, Instant), Listener),
             Self::Moka => filled(moka().time_to_live(TTL).build_with_hasher(hasher()), keys),
             Self::MokaIdle => filled(moka().time_to_idle(TTL).build_with_hasher(hasher()), keys),
+            // It keeps no statistics.
+            Self::MokaServer => {
+                let cache = moka()
+                    .time_to_live(TTL)
+                    .eviction_listener(|key, _, _| hear(&*key));
+                filled(cache.build_with_hasher(hasher()), keys)
+            }
             Self::Hashbrown => {
                 let mut map = hashbrown::HashMap::with_capacity_and_hasher(room, hasher());
                 map.extend(keys.iter().map(|key| (key.clone(), VALUE)));
                 Box::new(map)
             }
         }
+    }
+}
+
+/// Every removal listener. It does nothing, so that only the cost of calling it is measured.
+fn hear<K>(key: &K) {
+    black_box(key);
+}
+
+#[derive(Clone)]
+struct Listener;
+
+impl<K, V> Lifecycle<K, V> for Listener {
+    type RequestState = ();
+
+    fn on_evict(&self, (): &mut (), key: K, _: V) {
+        hear(&key);
     }
 }
 

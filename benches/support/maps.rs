@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
-use quick_cache::UnitWeighter;
+use quick_cache::{Lifecycle, UnitWeighter};
 use tierhash::{Cache, Table};
 
 use super::workload::Key;
@@ -107,7 +107,7 @@ impl<K: Key> Map<K> for Cache<K, u64, RandomState> {
     }
 }
 
-/// What a dashmap stores for a value.
+/// What dashmap or quick_cache stores for a value.
 pub trait Stored: Send + Sync {
     fn new(value: u64) -> Self;
     fn live_value(&self) -> Option<u64>;
@@ -192,32 +192,43 @@ impl<K: Key> Map<K> for papaya::HashMap<K, u64, RandomState> {
     pinned_reads!();
 }
 
-/// The methods of a cache whose `get` returns a clone, given its name for removal.
-macro_rules! cloning_cache_methods {
-    ($remove:ident) => {
-        #[inline]
-        fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
-            self.get(key).map(reader)
-        }
+impl<K, V, L> Map<K> for quick_cache::sync::Cache<K, V, UnitWeighter, RandomState, L>
+where
+    K: Key,
+    V: Stored + Clone,
+    L: Lifecycle<K, V> + Clone + Send + Sync,
+{
+    #[inline]
+    fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
+        self.get(key)?.live_value().map(reader)
+    }
 
-        #[inline]
-        fn insert(&self, key: K, value: u64) {
-            self.insert(key, value);
-        }
+    #[inline]
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, V::new(value));
+    }
 
-        #[inline]
-        fn remove(&self, key: &K) {
-            self.$remove(key);
-        }
-    };
-}
-
-impl<K: Key> Map<K> for quick_cache::sync::Cache<K, u64, UnitWeighter, RandomState> {
-    cloning_cache_methods!(remove);
+    #[inline]
+    fn remove(&self, key: &K) {
+        self.remove(key);
+    }
 }
 
 impl<K: Key> Map<K> for moka::sync::Cache<K, u64, RandomState> {
-    cloning_cache_methods!(invalidate);
+    #[inline]
+    fn read<R>(&self, key: &K, reader: impl FnOnce(u64) -> R) -> Option<R> {
+        self.get(key).map(reader)
+    }
+
+    #[inline]
+    fn insert(&self, key: K, value: u64) {
+        self.insert(key, value);
+    }
+
+    #[inline]
+    fn remove(&self, key: &K) {
+        self.invalidate(key);
+    }
 
     fn settle(&self) {
         self.run_pending_tasks();
