@@ -111,9 +111,13 @@ impl Map {
     }
 
     pub fn add_with_ttl(&self, k: u64, v: u64, ttl: impl Into<Ttl>) -> Written<bool> {
+        self.add_for(k, v, ttl.into())
+    }
+
+    fn add_for(&self, k: u64, v: u64, ttl: Ttl) -> Written<bool> {
         refusable!(
             self,
-            |it| it.add_with_ttl(self.key(k), self.value(v), ttl.into()),
+            |it| it.add_with_ttl(self.key(k), self.value(v), ttl),
             bool::from
         )
     }
@@ -139,9 +143,13 @@ impl Map {
     }
 
     pub fn insert_with_ttl(&self, k: u64, v: u64, ttl: impl Into<Ttl>) -> Written<()> {
+        self.insert_for(k, v, ttl.into())
+    }
+
+    fn insert_for(&self, k: u64, v: u64, ttl: Ttl) -> Written<()> {
         refusable!(
             self,
-            |it| it.insert_with_ttl(self.key(k), self.value(v), ttl.into()),
+            |it| it.insert_with_ttl(self.key(k), self.value(v), ttl),
             drop
         )
     }
@@ -250,7 +258,11 @@ impl Map {
     }
 
     pub fn set_ttl(&self, k: u64, ttl: impl Into<Ttl>) -> bool {
-        call!(self, |it| it.set_ttl(&Id(k), ttl.into()))
+        self.keep_for(k, ttl.into())
+    }
+
+    fn keep_for(&self, k: u64, ttl: Ttl) -> bool {
+        call!(self, |it| it.set_ttl(&Id(k), ttl))
     }
 
     pub fn retain(&self, keep: &dyn Fn(u64, u64) -> bool) {
