@@ -1,6 +1,6 @@
 //! Calls beside idle threads that have used the table, and the same calls alone.
 
-use std::sync::{Arc, Barrier, RwLock};
+use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 
 use tierhash::{Cache, Map, Table};
@@ -117,22 +117,29 @@ fn compare<M: Sync>(
     }
 }
 
-/// The threads visit one by one, so that they leave the table the same in every run.
+/// The threads come and go one by one, so that they leave the table and the heap the same in every
+/// run.
 fn beside(threads: usize, visit: &(dyn Fn(u64) + Sync), work: &dyn Fn()) {
-    let (visited, over) = (&Barrier::new(2), &RwLock::new(()));
+    let visited = &Barrier::new(2);
+    let exits = Vec::from_iter((0..threads).map(|_| Mutex::new(())));
     thread::scope(|scope| {
-        // Released by a panic too, so that a failed job ends.
-        let _working = over.write();
-        for number in 0..threads as u64 {
+        let mut idlers = Vec::new();
+        for (number, exit) in (0..).zip(&exits) {
+            // A panic opens it too, so that a failed job ends.
+            let closed = exit.lock();
             let idle = move || {
                 visit(number);
                 visited.wait();
-                drop(over.read());
+                drop(exit.lock());
             };
             let thread = thread::Builder::new().stack_size(STACK);
-            thread.spawn_scoped(scope, idle).unwrap();
+            idlers.push((closed, thread.spawn_scoped(scope, idle).unwrap()));
             visited.wait();
         }
         work();
+        for (closed, idler) in idlers {
+            drop(closed);
+            idler.join().unwrap();
+        }
     });
 }
