@@ -8,12 +8,13 @@ use std::hash::{BuildHasher, Hash};
 
 use crossbeam_utils::CachePadded;
 
-use self::slot::{Locked, Prehashed, Query, Slot};
+use self::slot::{Id, Locked, Prehashed, Query, Slot};
 pub use self::timers::MutexMapBuilder;
-use self::timers::Timers;
+use self::timers::{Timers, Touch};
+use crate::raw::Upcoming;
 use crate::sync::Counter;
-use crate::unwind::FirstPanic;
-use crate::{DefaultHashBuilder, Equivalent, Map, Ttl};
+use crate::unwind::{FirstPanic, discarding};
+use crate::{DefaultHashBuilder, Equivalent, Map};
 
 const STRIPES: usize = 16;
 /// The timers that one add looks at: more than the one that it starts, so that none pile up.
@@ -64,14 +65,6 @@ pub struct MutexMap<K, V, S = DefaultHashBuilder> {
     lens: Box<[CachePadded<Counter>; STRIPES]>,
     timers: Option<Box<Timers>>,
     hasher: S,
-}
-
-/// What a call does to the deadline of an entry that stays.
-#[derive(Clone, Copy, PartialEq)]
-enum Touch {
-    Peek,
-    Use,
-    Renew,
 }
 
 impl<K, V> MutexMap<K, V> {
@@ -185,11 +178,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
     /// A key that is present throughout is judged once. This is not a use.
     pub fn retain(&self, mut keep: impl FnMut(&K, &mut V) -> bool) {
         for slot in self.all_slots() {
-            if let Some(locked) = self.if_live(slot.lock()) {
-                self.run(locked, Touch::Peek, |value| {
-                    value.take_if(|value| !keep(slot.key(), value))
-                });
-            }
+            let judge = |value: &mut Option<V>| value.take_if(|value| !keep(slot.key(), value));
+            drop(self.try_run(&slot, Touch::Peek, judge));
         }
     }
 
@@ -237,18 +227,18 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
     ) -> Option<R> {
         let slot = self.find(&Query(self.hasher.hash_one(key), key))?;
         // If it has left, the key was absent at some instant since the search began.
-        let locked = self.if_live(slot.lock())?;
-        self.run(locked, touch, |value| job(slot.key(), value))
+        (self.try_run(&slot, touch, |value| job(slot.key(), value))).ok()?
     }
 
     /// Runs `job` whether the key is present or not.
     #[inline]
-    fn enter<R>(&self, key: K, touch: Touch, job: impl FnOnce(&mut Option<V>) -> R) -> R {
+    fn enter<R>(&self, key: K, touch: Touch, mut job: impl FnOnce(&mut Option<V>) -> R) -> R {
         let hash = self.hasher.hash_one(&key);
-        if let Some(slot) = self.find(&Query(hash, &key))
-            && let Some(locked) = self.if_live(slot.lock())
-        {
-            return self.run(locked, touch, job);
+        if let Some(slot) = self.find(&Query(hash, &key)) {
+            match self.try_run(&slot, touch, job) {
+                Ok(result) => return result,
+                Err(unused) => job = unused,
+            }
         }
         self.enter_absent(&Slot::new(hash, key), touch, job)
     }
@@ -258,7 +248,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
         &self,
         new: &Slot<K, V>,
         touch: Touch,
-        job: impl FnOnce(&mut Option<V>) -> R,
+        mut job: impl FnOnce(&mut Option<V>) -> R,
     ) -> R {
         if let Some(timers) = &self.timers {
             timers.running.purge_expired_bounded(SWEEP_BUDGET);
@@ -270,19 +260,23 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
                 return self.run(locked, Touch::Renew, job);
             }
             drop(locked);
-            if let Some(rival) = self.find(new)
-                && let Some(locked) = self.if_live(rival.lock())
-            {
-                return self.run(locked, touch, job);
+            if let Some(rival) = self.find(new) {
+                match self.try_run(&rival, touch, job) {
+                    Ok(result) => return result,
+                    Err(unused) => job = unused,
+                }
             }
         }
     }
 }
 
 impl<K: Eq, V, S> MutexMap<K, V, S> {
-    #[inline]
+    #[inline(always)]
     fn find(&self, query: &(impl Hash + Equivalent<Slot<K, V>>)) -> Option<Slot<K, V>> {
-        self.slots.peek(query).map(|found| found.key().clone())
+        let (core, hash) = (&self.slots.core, self.slots.core.hash(query));
+        let guard = core.pin_for(Upcoming::Read(hash));
+        let found = core.peek(&guard, hash, query).map(|it| it.key().clone());
+        discarding(guard, found)
     }
 
     fn all_slots(&self) -> impl Iterator<Item = Slot<K, V>> {
@@ -295,37 +289,47 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
         &self.lens[(mixed >> (u64::BITS - STRIPES.ilog2())) as usize]
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_live(&self, locked: &Locked<'_, K, V>) -> bool {
-        let has_passed =
-            |timers: &Timers| timers.expiry().has_passed(locked.state.deadline.moment());
+        let has_passed = |timers: &Timers| timers.has_passed(locked.state.deadline);
         locked.state.value.is_some() && !self.timers.as_deref().is_some_and(has_passed)
     }
 
-    /// The lock, unless its slot has left or expired, which is then out of the way.
-    #[inline]
-    fn if_live<'a>(&self, locked: Locked<'a, K, V>) -> Option<Locked<'a, K, V>> {
+    /// Runs `job` under the slot's lock. If the slot has left or expired, it is taken out of the
+    /// way instead, and `job` is given back.
+    #[inline(always)]
+    fn try_run<R, F>(&self, slot: &Slot<K, V>, touch: Touch, job: F) -> Result<R, F>
+    where
+        F: FnOnce(&mut Option<V>) -> R,
+    {
+        let locked = slot.lock();
         if self.is_live(&locked) {
-            return Some(locked);
+            return Ok(self.run(locked, touch, job));
         }
         self.end(locked);
-        None
+        Err(job)
     }
 
     /// Takes the slot out of the map, and drops its value. Says whether it had one.
-    #[inline(never)]
+    #[inline(always)]
     fn end(&self, mut locked: Locked<'_, K, V>) -> bool {
         let (slot, value) = (locked.slot, locked.state.value.take());
         if value.is_some() {
             self.len_of(slot).sub(1);
         }
-        // These may drop removed keys, which is not to be done under a lock.
+        // Neither this value's destructor nor those of removed keys may run under the lock.
         drop(locked);
-        self.slots.remove(&slot.id());
-        if let Some(timers) = &self.timers {
-            timers.running.remove(&slot.id());
-        }
+        self.unlink(slot.id());
         value.is_some()
+    }
+
+    /// Whoever finds that a slot has left does this, rather than wait for its remover.
+    #[inline(never)]
+    fn unlink(&self, id: Id) {
+        self.slots.remove(&id);
+        if let Some(timers) = &self.timers {
+            timers.running.remove(&id);
+        }
     }
 
     /// Runs `job` on a live or a new slot, and settles what it leaves even if it panics.
@@ -346,26 +350,18 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
         }
         match &self.timers {
             _ if !has_value => _ = self.end(locked),
-            Some(timers) if touch != Touch::Peek => Self::reschedule(timers, locked, touch),
+            Some(timers) if touch != Touch::Peek => {
+                let (slot, deadline) = (locked.slot, &mut locked.state.deadline);
+                let earlier = timers.reschedule(deadline, touch);
+                drop(locked);
+                if let Some(deadline) = earlier {
+                    timers.start(slot.id(), deadline);
+                }
+            }
             _ => drop(locked),
         }
         panic.resume();
         result.expect("it did not panic")
-    }
-
-    #[inline(never)]
-    fn reschedule(timers: &Timers, mut locked: Locked<'_, K, V>, touch: Touch) {
-        let (id, old) = (locked.slot.id(), locked.state.deadline);
-        let new = match touch {
-            Touch::Renew => timers.expiry().deadline(Ttl::Default),
-            _ => timers.expiry().reset(old),
-        };
-        locked.state.deadline = new;
-        drop(locked);
-        // Otherwise its timer runs out first, and is started again then.
-        if new.moment() < old.moment() {
-            timers.start(id, new);
-        }
     }
 
     /// Looks at each slot whose timer has run out, and says how many had expired.
@@ -437,7 +433,9 @@ impl<K: Eq, V, S> IntoIterator for MutexMap<K, V, S> {
 
     fn into_iter(self) -> Self::IntoIter {
         let live = Vec::from_iter(self.all_slots().filter_map(|slot| {
-            let value = self.if_live(slot.lock())?.state.value.take()?;
+            let mut locked = Some(slot.lock()).filter(|it| self.is_live(it))?;
+            let value = locked.state.value.take()?;
+            drop(locked);
             Some((slot, value))
         }));
         // It shares the keys.

@@ -15,7 +15,15 @@ use crate::expiry::Expiry;
 use crate::raw::Deadline;
 use crate::sync::Tally;
 use crate::sync::blocking::Mutex;
-use crate::{BuildError, Clock, DefaultHashBuilder, Map, MapBuilder};
+use crate::{BuildError, Clock, DefaultHashBuilder, Map, MapBuilder, Ttl};
+
+/// What a call does to the deadline of an entry that stays.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Touch {
+    Peek,
+    Use,
+    Renew,
+}
 
 /// The timers that have run out.
 #[derive(Default)]
@@ -50,8 +58,23 @@ pub(super) struct Timers {
 
 impl Timers {
     #[inline]
-    pub(super) fn expiry(&self) -> &Expiry {
+    fn expiry(&self) -> &Expiry {
         self.running.core.expiry()
+    }
+
+    #[inline]
+    pub(super) fn has_passed(&self, deadline: Deadline) -> bool {
+        self.expiry().has_passed(deadline.moment())
+    }
+
+    /// Moves the deadline, and gives it if the slot's timer would then run out too late.
+    #[inline]
+    pub(super) fn reschedule(&self, deadline: &mut Deadline, touch: Touch) -> Option<Deadline> {
+        let new = match touch {
+            Touch::Renew => self.expiry().deadline(Ttl::Default),
+            _ => self.expiry().reset(*deadline),
+        };
+        (new.moment() < std::mem::replace(deadline, new).moment()).then_some(new)
     }
 
     pub(super) fn start(&self, id: Id, deadline: Deadline) {
