@@ -109,3 +109,22 @@ impl fmt::Debug for DefaultHasher {
         f.debug_struct("DefaultHasher").finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_builder_from_another_copy_of_the_crate_keeps_that_copys_seed() {
+        static OTHER: SharedSeed = SharedSeed::from_u64(1);
+        let (own_seed, shared_seed) = (2, &OTHER);
+        let lent = DefaultHashBuilder {
+            own_seed,
+            shared_seed,
+        };
+        let mut expected = FoldHasher::with_seed(own_seed, shared_seed);
+        expected.write(b"key");
+        expected.write_u8(0xff);
+        assert_eq!(lent.hash_one("key"), expected.finish());
+    }
+}
