@@ -1,8 +1,8 @@
 //! How a write tells a load that it is out of date, without a lock.
 //!
-//! Each hash that is being loaded has a word in an open-addressed table. A write marks the word and
-//! then aborts the load's unfinished add; the load publishes that add and then reads the word.
-//! Every access is `SeqCst`, so at least one sees the other.
+//! Each load has a word with its hash in an open-addressed table. A write marks the words of its hash
+//! and then aborts their unfinished adds; a load publishes its add and then reads its word. These
+//! accesses are `SeqCst`, so at least one sees the other.
 //!
 //! Writes see [`Watches`], and only ever set marks. Everything else is done through a [`WatchMap`],
 //! which loads keep under a lock.
@@ -10,7 +10,8 @@
 use std::sync::Arc;
 
 use crate::raw::{Guard, KeyHash, Local, OnceBox, Swap};
-use crate::sync::{AtomicU64, AtomicUsize, Ordering::SeqCst, TINY};
+use crate::sync::Ordering::{Release, SeqCst};
+use crate::sync::{AtomicU64, AtomicUsize, TINY};
 
 /// A power of two, and at least four: a word keeps its flags in the bits that choose the shard.
 pub(crate) const SHARDS: usize = if TINY { 4 } else { 16 };
@@ -30,26 +31,36 @@ pub(crate) fn shard_of(hash: KeyHash) -> usize {
     (hash.bits() & FLAGS) as usize
 }
 
+#[inline]
 fn word_for(hash: KeyHash) -> u64 {
     hash.bits() & !FLAGS | WATCHED
 }
 
-/// The places where a hash may be, in order.
-fn probe(hash: KeyHash, len: usize) -> impl Iterator<Item = usize> {
-    let home = (hash.bits() >> 32) as usize;
-    (0..len).map(move |step| home.wrapping_add(step) & (len - 1))
+#[inline]
+fn home(word: u64) -> usize {
+    (word >> 32) as usize
 }
 
-/// The hash's place, and the word that was there.
-fn find(words: &[AtomicU64], hash: KeyHash) -> Option<(usize, u64)> {
-    probe(hash, words.len())
-        .map(|place| (place, words[place].load(SeqCst)))
-        .take_while(|&(_, word)| word != EMPTY)
-        .find(|&(_, word)| word & !MARKED == word_for(hash))
+/// The places of the hash's words, and whether each is marked.
+#[inline]
+fn find(words: &[AtomicU64], hash: KeyHash) -> impl Iterator<Item = (usize, bool)> {
+    let mut steps = 0..words.len();
+    std::iter::from_fn(move || {
+        loop {
+            let place = home(hash.bits()).wrapping_add(steps.next()?) & (words.len() - 1);
+            match words[place].load(SeqCst) {
+                EMPTY => return None,
+                word if word & !MARKED == word_for(hash) => {
+                    return Some((place, word & MARKED != 0));
+                }
+                _ => {}
+            }
+        }
+    })
 }
 
 fn mark(word: &AtomicU64, seen: u64) {
-    // If this fails, another write has marked it or its loads have ended.
+    // If this fails, another write has marked it or its load has ended.
     let _ = word.compare_exchange(seen, seen | MARKED, SeqCst, SeqCst);
 }
 
@@ -99,15 +110,17 @@ impl Watches {
     /// What loading holds between loads, in the shards and in their [`WatchMap`]s.
     pub(crate) fn bytes<K, V>(&self, guard: &Guard<K, V, impl Local>) -> usize {
         let bytes = |shard: &Shard| {
-            // A map has a pointer for each word.
+            // Loads keep five more words for each shard, and two for each place.
             let words = guard.load(&shard.words).map(|words| size_of_val(&**words));
-            size_of::<(Shard, WatchMap<()>)>() + words.map_or(0, |it| 2 * (it + size_of::<Words>()))
+            size_of::<(Shard, WatchMap, [usize; 5])>()
+                + words.map_or(0, |it| 3 * it + 2 * size_of::<Words>())
         };
         self.0.get().into_iter().flatten().map(bytes).sum()
     }
 
-    fn shard(&self, hash: KeyHash) -> &Shard {
-        &self.0.get_or_init(Default::default)[shard_of(hash)]
+    #[inline]
+    fn len(&self, hash: KeyHash) -> &AtomicUsize {
+        &self.0.get().expect("a resize comes first")[shard_of(hash)].len
     }
 }
 
@@ -115,10 +128,9 @@ impl Shard {
     #[cold]
     fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<K, V, impl Local>) -> bool {
         self.until_current(guard, |words| {
-            let found = find(words, hash);
-            found.inspect(|&(place, seen)| mark(&words[place], seen))
+            let marked = find(words, hash).map(|(place, _)| mark(&words[place], word_for(hash)));
+            marked.count() > 0
         })
-        .is_some()
     }
 
     /// Runs `job` again if the words were replaced meanwhile. [`WatchMap::resize`] replaces them and
@@ -143,82 +155,64 @@ impl Shard {
     }
 }
 
-/// One shard's watched hashes, each with a `T`.
-pub(crate) struct WatchMap<T> {
+/// One shard's watches. A hash may have several, and each is known by its place.
+#[derive(Default)]
+pub(crate) struct WatchMap {
     words: Words,
-    /// At the same places as their words.
-    watches: Vec<Option<Box<Watch<T>>>>,
     len: usize,
     tombstones: usize,
 }
 
-pub(crate) struct Watch<T> {
-    hash: KeyHash,
-    /// Rises whenever a write is found to have marked the hash.
-    pub(crate) version: u64,
-    pub(crate) value: T,
-}
-
-impl<T> Default for WatchMap<T> {
-    fn default() -> Self {
-        Self {
-            words: Words::default(),
-            watches: Vec::new(),
-            len: 0,
-            tombstones: 0,
-        }
-    }
-}
-
-impl<T> WatchMap<T> {
-    /// The hash's watch, with a version that counts every mark so far.
-    pub(crate) fn get(&mut self, hash: KeyHash) -> Option<&mut Watch<T>> {
-        let (place, word) = find(&self.words, hash)?;
-        let watch = self.watches[place].as_deref_mut()?;
-        if word & MARKED != 0 {
-            self.words[place].store(word & !MARKED, SeqCst);
-            watch.version += 1;
-        }
-        Some(watch)
+impl WatchMap {
+    pub(crate) fn places(&self) -> usize {
+        self.words.len()
     }
 
-    /// Starts to watch a hash that is not in the map, which must not be [full](Self::is_full).
-    pub(crate) fn insert(&mut self, shared: &Watches, hash: KeyHash, value: T) {
-        self.place(Box::new(Watch {
-            hash,
-            version: 0,
-            value,
-        }));
-        self.len += 1;
-        shared.shard(hash).len.store(self.len, SeqCst);
+    #[inline]
+    pub(crate) fn find(&self, hash: KeyHash) -> impl Iterator<Item = (usize, bool)> {
+        find(&self.words, hash)
     }
 
-    fn place(&mut self, watch: Box<Watch<T>>) -> usize {
-        let place = probe(watch.hash, self.words.len())
-            .find(|&place| self.watches[place].is_none())
-            .expect("half of the places are free");
-        if self.words[place].swap(word_for(watch.hash), SeqCst) == TOMBSTONE {
-            self.tombstones -= 1;
-        }
-        self.watches[place] = Some(watch);
+    #[inline]
+    pub(crate) fn is_marked(&self, place: usize) -> bool {
+        self.words[place].load(SeqCst) & MARKED != 0
+    }
+
+    /// The map must not be [full](Self::is_full).
+    #[inline]
+    pub(crate) fn insert(&mut self, shared: &Watches, hash: KeyHash) -> usize {
+        let place = self.place(word_for(hash));
+        shared.len(hash).store(self.len, SeqCst);
         place
     }
 
-    pub(crate) fn remove(&mut self, shared: &Watches, hash: KeyHash) {
-        let (mut place, _) = find(&self.words, hash).expect("the hash is watched");
-        self.watches[place] = None;
-        self.len -= 1;
-        shared.shard(hash).len.store(self.len, SeqCst);
+    #[inline]
+    fn place(&mut self, word: u64) -> usize {
+        let last = self.words.len() - 1;
+        let mut place = home(word) & last;
+        while self.words[place].load(SeqCst) & WATCHED != 0 {
+            place = (place + 1) & last;
+        }
+        self.tombstones -= usize::from(self.words[place].swap(word, SeqCst) == TOMBSTONE);
+        self.len += 1;
+        place
+    }
 
+    /// Release pairs with a write's loads: one that finds the watch gone sees what its load stored.
+    /// One that still finds it does no harm.
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, shared: &Watches, hash: KeyHash, mut place: usize) {
+        self.len -= 1;
+        shared.len(hash).store(self.len, Release);
         let last = self.words.len() - 1;
         if self.words[(place + 1) & last].load(SeqCst) != EMPTY {
-            self.words[place].store(TOMBSTONE, SeqCst);
+            self.words[place].store(TOMBSTONE, Release);
             self.tombstones += 1;
             return;
         }
         // No probe has to pass this place, nor the tombstones that lead up to it.
         loop {
-            self.words[place].store(EMPTY, SeqCst);
+            self.words[place].store(EMPTY, Release);
             place = place.wrapping_sub(1) & last;
             if self.tombstones == 0 || self.words[place].load(SeqCst) != TOMBSTONE {
                 return;
@@ -227,42 +221,39 @@ impl<T> WatchMap<T> {
         }
     }
 
+    #[inline]
     pub(crate) fn is_full(&self) -> bool {
         self.len + self.tombstones >= self.words.len() / 2
     }
 
+    #[inline]
     pub(crate) fn is_sparse(&self) -> bool {
         self.words.len() > FEWEST_WORDS && self.len <= self.words.len() / 16
     }
 
-    /// Rebuilds the map, which is `hash`'s shard, if it is full or sparse.
+    /// Rebuilds the map, which is `hash`'s shard, and gives the old and new place of each watch.
     pub(crate) fn resize<K, V>(
         &mut self,
         shared: &Watches,
         hash: KeyHash,
         guard: &Guard<K, V, impl Local>,
-    ) {
-        if !self.is_full() && !self.is_sparse() {
-            return;
-        }
+    ) -> Vec<(usize, usize)> {
         let size = (4 * self.len).next_power_of_two().max(FEWEST_WORDS);
-        let resized = Self {
-            words: (0..size).map(|_| AtomicU64::new(EMPTY)).collect(),
-            watches: (0..size).map(|_| None).collect(),
-            len: self.len,
-            tombstones: 0,
-        };
-        let old = std::mem::replace(self, resized);
-        let moves: Vec<_> = (old.words.iter().zip(old.watches))
-            .filter_map(|(word, watch)| Some((word, self.place(watch?))))
+        let old = std::mem::take(self).words;
+        self.words = (0..size).map(|_| AtomicU64::new(EMPTY)).collect();
+        let moves: Vec<_> = (old.iter().map(|word| word.load(SeqCst)).enumerate())
+            .filter(|&(_, word)| word & WATCHED != 0)
+            .map(|(from, word)| (from, self.place(word & !MARKED)))
             .collect();
-        let (swap, words) = (&shared.shard(hash).words, Arc::clone(&self.words));
-        let replaced = guard.replace(swap, guard.load(swap), words, size_of_val(&*old.words));
+        let swap = &shared.0.get_or_init(Default::default)[shard_of(hash)].words;
+        let words = Arc::clone(&self.words);
+        let replaced = guard.replace(swap, guard.load(swap), words, size_of_val(&*old));
         assert!(replaced.is_ok(), "only this map replaces its words");
-        for (old_word, place) in moves {
-            if old_word.load(SeqCst) & MARKED != 0 {
-                self.words[place].fetch_or(MARKED, SeqCst);
+        for &(from, to) in &moves {
+            if old[from].load(SeqCst) & MARKED != 0 {
+                self.words[to].fetch_or(MARKED, SeqCst);
             }
         }
+        moves
     }
 }

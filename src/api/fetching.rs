@@ -1,16 +1,15 @@
 //! The loading calls of [`Cache`] that borrow their key and share their error.
 
-use std::convert::{Infallible, identity};
+use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 
 use equivalent::Equivalent;
 
 use super::Cache;
-use super::loading::boxed;
 use crate::cold::out_of_line;
-use crate::load::{Owner, block_on};
+use crate::load::{SharedCache, Terms, block_on, for_fetch};
 use crate::unwind::discarding;
 
 /// # Fetching
@@ -94,10 +93,12 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         E: Send + Sync + 'static,
     {
         match self.loading().get(key) {
-            Ok(value) => Ok(discarding(loader, value)),
-            Err(miss) => {
-                out_of_line(move || block_on(self.loading().fetch(key, miss, async { loader() })))
-            }
+            Ok(value) => discarding(loader, Ok(value)),
+            Err(miss) => out_of_line(move || {
+                self.loading()
+                    .caller(miss, Some(key.to_owned()))
+                    .load(&Terms::FETCH, || for_fetch(loader()))
+            }),
         }
     }
 
@@ -135,7 +136,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             Ok(value) => return Ok(discarding(loader, value)),
             Err(miss) => miss,
         };
-        Box::pin(self.loading().fetch(key, miss, boxed(loader, identity))).await
+        self.loading()
+            .caller(miss, Some(key.to_owned()))
+            .load_async(&Terms::FETCH, loader, for_fetch)
+            .await
     }
 
     /// [`fetch`](Self::fetch), for a load that cannot fail.
@@ -164,7 +168,13 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             Ok(value) => return discarding(init, value),
             Err(miss) => miss,
         };
-        unfailing(Box::pin(self.loading().fetch(key, miss, boxed(init, Ok))).await)
+        let convert = |value| for_fetch(Ok(value));
+        unfailing(
+            self.loading()
+                .caller(miss, Some(key.to_owned()))
+                .load_async(&Terms::FETCH, init, convert)
+                .await,
+        )
     }
 
     /// [`fetch_async`](Self::fetch_async), with the load as a task of its own, so that it ends and is
@@ -229,11 +239,11 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             Ok(value) => return Ok(discarding((loader, spawn), value)),
             Err(miss) => miss,
         };
-        let owner = Owner {
+        let shared = SharedCache {
             cache: Arc::clone(self),
             loading: Self::loading,
         };
-        Box::pin(owner.fetch(key, miss, boxed(loader, identity), spawn)).await
+        Box::pin(shared.fetch(key, miss, Box::pin(loader), spawn)).await
     }
 
     /// [`fetch`](Self::fetch) for many keys, with one load for all that are neither cached nor being
@@ -278,7 +288,10 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         P: IntoIterator<Item = (K, V)>,
     {
         let loader = move |missing| std::future::ready(loader(missing));
-        block_on(self.loading().fetch_many(Vec::from_iter(keys), loader))
+        let mut call = pin!(self.loading().fetch_many(Vec::from_iter(keys), loader));
+        let mut answer = None;
+        block_on(|context| call.as_mut().poll(context).map(|it| answer = Some(it)));
+        answer.expect("the call has ended")
     }
 
     /// [`fetch_many`](Self::fetch_many) for any async runtime.
@@ -320,7 +333,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         F: Future<Output = Result<P, E>>,
     {
         // Collected now, so that the future is `Send` whether or not the iterator is.
-        let loader = move |missing| boxed(loader.clone()(missing), identity);
+        let loader = move |missing| Box::pin(loader.clone()(missing));
         Box::pin(self.loading().fetch_many(Vec::from_iter(keys), loader))
     }
 }

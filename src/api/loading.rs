@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use super::Cache;
 use crate::cold::out_of_line;
 use crate::expiry::Ttl;
-use crate::load::{Loading, block_on};
+use crate::load::{Caller, Loading, Miss, Terms};
 use crate::unwind::discarding;
 
 impl<K, V, S> Cache<K, V, S> {
@@ -54,7 +54,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// If the loader asks for its own key.
     #[inline]
     pub fn get_or_load<E>(&self, key: K, loader: impl FnOnce() -> Result<V, E>) -> Result<V, E> {
-        self.get_or_load_with_ttl(key, || Ok((loader()?, Ttl::Default)))
+        self.get_or_load_with_ttl(key, || loader().map(|value| (value, Ttl::Default)))
     }
 
     /// [`get_or_load`](Self::get_or_load), with a loader that also chooses the lifetime.
@@ -84,8 +84,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         match self.get_cloned(&key) {
             Some(value) => Ok(discarding((key, loader), value)),
             None => out_of_line(move || {
-                let loader = async { loader().map(|(value, ttl)| (value, ttl.into())) };
-                block_on(self.loading().get_or_load(key, loader))
+                self.caller(key)
+                    .load(&Terms::GET_OR_LOAD, || with_ttl(loader()))
             }),
         }
     }
@@ -113,13 +113,14 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         loader: impl Future<Output = Result<V, E>>,
     ) -> Result<V, E> {
-        match self.get_cloned(&key) {
-            Some(value) => Ok(discarding((key, loader), value)),
-            None => {
-                let loader = boxed(loader, |loaded| Ok((loaded?, Ttl::Default)));
-                Box::pin(self.loading().get_or_load(key, loader)).await
-            }
-        }
+        let caller = match self.get_or_caller(key) {
+            Ok(value) => return Ok(discarding(loader, value)),
+            Err(caller) => caller,
+        };
+        let convert = |loaded: Result<V, E>| loaded.map(|value| (value, Ttl::Default));
+        caller
+            .load_async(&Terms::GET_OR_LOAD, loader, convert)
+            .await
     }
 
     /// [`get_or_load_async`](Self::get_or_load_async), with a loader that also chooses the lifetime.
@@ -132,27 +133,31 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         loader: impl Future<Output = Result<(V, T), E>>,
     ) -> Result<V, E> {
+        let caller = match self.get_or_caller(key) {
+            Ok(value) => return Ok(discarding(loader, value)),
+            Err(caller) => caller,
+        };
+        caller
+            .load_async(&Terms::GET_OR_LOAD, loader, with_ttl)
+            .await
+    }
+
+    /// An `async fn` that borrowed its key would keep room for another copy.
+    #[inline]
+    fn get_or_caller(&self, key: K) -> Result<V, Caller<'_, K, V, S>> {
         match self.get_cloned(&key) {
-            Some(value) => Ok(discarding((key, loader), value)),
-            None => {
-                let loader = boxed(loader, |loaded| {
-                    loaded.map(|(value, ttl)| (value, ttl.into()))
-                });
-                Box::pin(self.loading().get_or_load(key, loader)).await
-            }
+            Some(value) => Ok(discarding(key, value)),
+            None => Err(self.caller(key)),
         }
+    }
+
+    #[inline]
+    fn caller(&self, key: K) -> Caller<'_, K, V, S> {
+        let (hash, is_due) = (self.core.hash(&key), false);
+        self.loading().caller(Miss { hash, is_due }, Some(key))
     }
 }
 
-/// Boxes a loader and converts its output. Each `async` layer that it passed through by value would
-/// keep room for another copy. The rest of a miss is boxed too, so that a hit's future is small.
-pub(super) fn boxed<T, U>(
-    loader: impl Future<Output = T>,
-    convert: fn(T) -> U,
-) -> impl Future<Output = U> {
-    let mut loader = Box::pin(loader);
-    async move {
-        let output = loader.as_mut().await;
-        convert(discarding(loader, output))
-    }
+fn with_ttl<V, E>(loaded: Result<(V, impl Into<Ttl>), E>) -> Result<(V, Ttl), E> {
+    loaded.map(|(value, ttl)| (value, ttl.into()))
 }

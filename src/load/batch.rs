@@ -3,35 +3,33 @@
 //! Each key has its own call. A batch loads and stores the keys that it leads before it waits for
 //! any other, so nobody waits for a batch that is itself waiting.
 
-use std::collections::BTreeSet;
+use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Poll, Waker, ready};
 
 use equivalent::Equivalent;
 
 use super::Loading;
-use super::call::{Outcome, SharedKey};
-use super::leader::Leader;
-use super::registry::{Mode, Role};
-use super::waiter::Waited;
+use super::call::Loaded;
+use super::caller::{Caller, Role};
+use super::queue::Phase;
+use super::registry::Mode;
+use super::single::{Answer, Terms};
+use crate::engine::CacheCore;
 use crate::expiry::Ttl;
 use crate::raw::KeyHash;
 use crate::unwind::discarding;
 
-/// A key that needs a load, by its first place among the keys.
-#[derive(Clone, Copy)]
-struct Wanted {
-    place: usize,
-    hash: KeyHash,
-}
-
-struct Batch<'a, 'q, K, V, S, Q: ?Sized> {
-    loading: Loading<'a, K, V, S>,
+struct Request<'a, 'q, K, V, S, Q: ?Sized, E> {
+    core: &'a CacheCore<K, V, S>,
     keys: Vec<&'q Q>,
-    /// The answers so far. A wanted key has its old value here, if it is only due for a refresh.
-    values: Vec<Option<V>>,
-    /// The hash and place of each wanted key, to match repeats and the loader's pairs with.
-    places: BTreeSet<(u64, usize)>,
+    /// A caller for each key that is still wanted, in the order of their first places in `keys`.
+    callers: Vec<(usize, Caller<'a, K, V, S>)>,
+    answers: Vec<Answer<V, Arc<E>>>,
+    /// The hash and place of each miss, sorted, to match repeats and the loader's pairs with.
+    missed: Vec<(u64, usize)>,
 }
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'_, K, V, S> {
@@ -44,188 +42,185 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'_, K, V, S> {
         Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
         E: Send + Sync + 'static,
         P: IntoIterator<Item = (K, V)>,
-        F: Future<Output = Result<P, E>>,
+        F: Future<Output = Result<P, E>> + Unpin,
     {
-        let mut batch = Batch {
-            loading: self,
-            values: Vec::with_capacity(keys.len()),
-            keys,
-            places: BTreeSet::new(),
-        };
-        let (mut wanted, mut repeats) = (Vec::new(), Vec::new());
-        for place in 0..batch.keys.len() {
-            let key = batch.keys[place];
-            let value = self.get(key).map_or_else(
-                |miss| {
-                    let hash = miss.hash;
-                    let is_same = |earlier: &Q| earlier.equivalent(&key.to_owned());
-                    if let Some(first) = batch.place_of(hash, is_same) {
-                        repeats.push((place, first));
-                    } else {
-                        batch.places.insert((hash.bits(), place));
-                        wanted.push(Wanted { place, hash });
-                    }
-                    miss.old
-                },
-                Some,
-            );
-            batch.values.push(value);
-        }
-        let mut error = None;
-        while !wanted.is_empty() {
-            wanted = batch.round(wanted, &mut loader, &mut error).await;
+        let (mut request, mut error) = (Request::new(self, keys), None);
+        let repeats = request.take_repeats();
+        while error.is_none() && !request.callers.is_empty() {
+            let missing = request.join();
+            if !missing.is_empty() {
+                let (mut missing, mut load) = (Some(missing), None);
+                let loaded = poll_fn(|context| {
+                    request.set_running(true);
+                    let load =
+                        load.get_or_insert_with(|| loader(missing.take().unwrap_or_default()));
+                    let polled = Pin::new(load).poll(context).map_ok(Vec::from_iter);
+                    request.set_running(false);
+                    polled
+                });
+                let loaded = loaded.await;
+                drop(load);
+                request.core.count_load(loaded.is_err());
+                match loaded {
+                    Ok(pairs) => request.store(pairs),
+                    Err(failure) => error = request.fail(Arc::new(failure)),
+                }
+            }
+            if error.is_none() {
+                let mut next = 0;
+                error = poll_fn(|context| request.poll(&mut next, context.waker())).await;
+            }
         }
         drop(loader);
         if let Some(error) = error {
-            return Err(discarding(batch, error));
+            return Err(discarding(request, error));
         }
+        let values = request.answers.into_iter().map(|answer| answer?.ok());
+        let mut values = Vec::from_iter(values);
         for (place, first) in repeats {
-            batch.values[place] = batch.values[first].clone();
+            values[place] = values[first].clone();
         }
-        Ok(batch.values)
+        Ok(values)
     }
 }
 
-impl<'a, K, V, S, Q> Batch<'a, '_, K, V, S, Q>
+/// The first place with this hash that `is_it`.
+fn first_place(
+    missed: &[(u64, usize)],
+    hash: KeyHash,
+    is_it: &dyn Fn(usize) -> bool,
+) -> Option<usize> {
+    let from = &missed[missed.partition_point(|it| it.0 < hash.bits())..];
+    let same_hash = from.iter().take_while(|it| it.0 == hash.bits());
+    same_hash.map(|it| it.1).find(|&place| is_it(place))
+}
+
+impl<'a, 'q, K, V, S, Q, E> Request<'a, 'q, K, V, S, Q, E>
 where
     K: Hash + Eq,
     V: Clone,
     S: BuildHasher,
-    Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    E: Send + Sync + 'static,
 {
-    fn place_of(&self, hash: KeyHash, is_it: impl Fn(&Q) -> bool) -> Option<usize> {
-        let same_hash = (self.places).range((hash.bits(), 0)..=(hash.bits(), usize::MAX));
-        (same_hash.map(|&(_, place)| place)).find(|&place| is_it(self.keys[place]))
+    fn new(loading: Loading<'a, K, V, S>, keys: Vec<&'q Q>) -> Self {
+        let (mut callers, mut answers) = (Vec::new(), Vec::with_capacity(keys.len()));
+        for (place, &key) in keys.iter().enumerate() {
+            let wanted = |miss| callers.push((place, loading.caller(miss, Some(key.to_owned()))));
+            answers.push(loading.get(key).map_err(wanted).ok().map(Ok));
+        }
+        let mut missed = Vec::from_iter(callers.iter().map(|it| (it.1.miss.hash.bits(), it.0)));
+        missed.sort_unstable();
+        Self {
+            core: loading.core,
+            keys,
+            callers,
+            answers,
+            missed,
+        }
     }
 
-    /// Loads or waits for each key, and gives back those whose loads came to nothing. Both lists are
-    /// in the order of their places. A failure gives back none, and is left in `error`, where a
-    /// destructor's panic on the way out cannot leak it.
-    async fn round<E, P, F>(
-        &mut self,
-        wanted: Vec<Wanted>,
-        loader: &mut impl FnMut(Vec<K>) -> F,
-        error: &mut Option<Arc<E>>,
-    ) -> Vec<Wanted>
-    where
-        E: Send + Sync + 'static,
-        P: IntoIterator<Item = (K, V)>,
-        F: Future<Output = Result<P, E>>,
-    {
-        let loading = self.loading;
-        let (mut leaders, mut led) = (Vec::new(), Vec::new());
-        let (mut awaited, mut unanswered) = (Vec::new(), Vec::new());
-        for wanted in wanted {
-            let key = SharedKey::new(self.keys[wanted.place].to_owned());
-            match loading.join(wanted.hash, &key, Mode::Concurrent) {
-                Role::Leader(leader) => match leader.unless_cached(&*key) {
-                    Some(leader) => {
-                        leaders.push(leader);
-                        led.push((wanted, key));
-                    }
-                    None => unanswered.push(wanted),
-                },
-                // An old value will do while another caller reloads it.
-                Role::Waiter(_) if self.values[wanted.place].is_some() => {}
-                Role::Waiter(waiter) => awaited.push((wanted, waiter)),
-            }
-        }
-
-        if !led.is_empty() {
-            let missing = led.iter().map(|(wanted, _)| self.keys[wanted.place]);
-            let missing = missing.map(Q::to_owned).collect();
-            let load = async { loader(missing).await.map(Vec::from_iter) };
-            match loading.run(&leaders, load).await {
-                Ok(pairs) => self.store(leaders, led, pairs),
-                Err(failure) => {
-                    if !self.outlasts_failure(leaders, led, error.insert(Arc::new(failure))) {
-                        return Vec::new();
-                    }
-                    *error = None;
-                }
-            }
-        }
-
-        for (wanted, waiter) in awaited {
-            match waiter.wait(Mode::Concurrent).await {
-                Waited::Outcome(Outcome::Value(value)) => self.values[wanted.place] = Some(value),
-                Waited::Outcome(Outcome::Absent) => {}
-                Waited::Outcome(Outcome::Error(failure)) => match failure.downcast() {
-                    Ok(failure) => {
-                        *error = Some(failure);
-                        return Vec::new();
-                    }
-                    Err(_) => unanswered.push(wanted),
-                },
-                // The lead is passed on, since it must not be held through the next wait.
-                Waited::Lead(_) | Waited::Nothing => unanswered.push(wanted),
-            }
-        }
-        unanswered.retain(|&wanted| !self.answer_from_cache(wanted));
-        unanswered.sort_unstable_by_key(|wanted| wanted.place);
-        unanswered
+    /// Leaves one caller for each key, and gives the place of each repeat with that of its first.
+    fn take_repeats(&mut self) -> Vec<(usize, usize)> {
+        let mut repeats = Vec::new();
+        self.callers.retain(|&(place, ref caller)| {
+            let is_same = |first: usize| {
+                caller
+                    .key
+                    .iter()
+                    .any(|key| self.keys[first].equivalent(key))
+            };
+            let first = first_place(&self.missed, caller.miss.hash, &|it| {
+                it == place || is_same(it)
+            });
+            let earlier = first.filter(|&first| first != place);
+            repeats.extend(earlier.map(|first| (place, first)));
+            earlier.is_none()
+        });
+        repeats
     }
 
-    fn answer_from_cache(&mut self, Wanted { place, hash }: Wanted) -> bool {
-        self.values[place] = self.loading.core.peek_for_load(hash, self.keys[place]);
-        self.values[place].is_some()
+    /// Gives the keys that it leads.
+    fn join(&mut self) -> Vec<K> {
+        let mut missing = Vec::with_capacity(self.callers.len());
+        for (place, caller) in &mut self.callers {
+            caller.join(Mode::Concurrent);
+            missing.extend(caller.leads().map(|_| self.keys[*place].to_owned()));
+        }
+        missing
     }
 
-    fn store(
-        &mut self,
-        leaders: Vec<Leader<'a, K, V, S>>,
-        led: Vec<(Wanted, SharedKey<K>)>,
-        pairs: Vec<(K, V)>,
-    ) {
-        let mut loaded: Vec<Option<V>> = led.iter().map(|_| None).collect();
+    fn set_running(&self, is_running: bool) {
+        let calls = self.callers.iter().filter_map(|(_, caller)| caller.leads());
+        calls.for_each(|call| call.set_running(is_running));
+    }
+
+    fn store(&mut self, pairs: Vec<(K, V)>) {
         for (key, value) in pairs {
-            let hash = self.loading.core.hash(&key);
+            let is_it = |place: usize| self.keys[place].equivalent(&key);
             // A key that was not asked for had no watch, so it may have been invalidated meanwhile.
-            if let Some(place) = self.place_of(hash, |wanted| wanted.equivalent(&key))
-                && let Ok(index) = led.binary_search_by_key(&place, |(wanted, _)| wanted.place)
+            if let Some(place) = first_place(&self.missed, self.core.hash(&key), &is_it)
+                && let Ok(index) = self.callers.binary_search_by_key(&place, |it| it.0)
+                && self.callers[index].1.leads().is_some()
             {
-                loaded[index] = Some(value);
+                self.answers[place] = Some(Ok(value));
             }
         }
-        // Every call has its outcome before any key is stored, since storing runs callbacks.
-        let (mut unstored, mut gone) = (Vec::new(), Vec::new());
-        for ((leader, (wanted, key)), value) in leaders.into_iter().zip(led).zip(loaded) {
-            let old = std::mem::replace(&mut self.values[wanted.place], value.clone());
-            match value {
-                Some(value) => {
-                    leader.offer(value.clone());
-                    unstored.push((leader, key, value));
-                }
-                None => {
-                    gone.extend((old.is_some() && !leader.is_overtaken()).then_some(wanted));
-                    leader.end(Some(Outcome::Absent));
-                }
+        // Every call has its result before any key is stored, whose callbacks might ask for another.
+        let mut gone = Vec::new();
+        for (place, caller) in &mut self.callers {
+            let Some(call) = caller.leads() else { continue };
+            if let Some(Ok(value)) = &self.answers[*place] {
+                let queue = &call.expect_company().queue;
+                call.share(value);
+                queue.wake_all(Phase::Offered);
+            } else {
+                let is_gone = caller.miss.is_due && !caller.is_overtaken();
+                gone.extend(is_gone.then_some((caller.miss.hash, self.keys[*place])));
+                caller.end_with(Loaded::Absent);
+            }
+            caller.key = None;
+        }
+        for (place, caller) in &mut self.callers {
+            if let Some(Ok(value)) = &self.answers[*place] {
+                caller.store(value, Ttl::Default);
             }
         }
-        unstored
-            .iter()
-            .for_each(|(leader, ..)| leader.wake_waiters());
-        for (leader, key, value) in unstored {
-            leader.store(key, value, Ttl::Default);
-        }
-        for Wanted { place, hash } in gone {
-            self.loading.core.remove_if_due(hash, self.keys[place]);
+        for (hash, key) in gone {
+            self.core.remove_if_due(hash, key);
         }
     }
 
-    /// Shares the error. The batch goes on only if it was refreshing values that are all still there.
-    fn outlasts_failure<E: Send + Sync + 'static>(
-        &mut self,
-        leaders: Vec<Leader<'a, K, V, S>>,
-        led: Vec<(Wanted, SharedKey<K>)>,
-        error: &Arc<E>,
-    ) -> bool {
-        for leader in leaders {
-            leader.end(Some(Outcome::Error(Arc::<E>::clone(error))));
+    /// Shares the error, and gives it back unless every key that failed still has an old value.
+    fn fail(&mut self, error: Arc<E>) -> Option<Arc<E>> {
+        let leaders = self.callers.iter_mut().filter(|it| it.1.leads().is_some());
+        let mut failed = Vec::from_iter(leaders);
+        (failed.iter_mut()).for_each(|(_, caller)| caller.fail(&Terms::FETCH, &error));
+        let goes_on = (failed.iter()).all(|(place, caller)| caller.peek(&mut self.answers[*place]));
+        (!goes_on).then_some(error)
+    }
+
+    /// Waits for each key from the `next` on. It ends with an error, or keeps the callers whose
+    /// loads came to nothing.
+    fn poll(&mut self, next: &mut usize, waker: &Waker) -> Poll<Option<Arc<E>>> {
+        while let Some((place, caller)) = self.callers.get_mut(*next) {
+            let answer = &mut self.answers[*place];
+            if let Role::Waiter(..) = caller.role {
+                match ready!(caller.poll_wait(waker, Mode::Concurrent)) {
+                    Some(Loaded::Absent) => caller.key = None,
+                    loaded => Terms::FETCH.accept(loaded, answer),
+                }
+                // A lead must not be held through the next wait.
+                caller.leave();
+            }
+            match answer {
+                Some(Ok(_)) => {}
+                Some(Err(error)) => return Poll::Ready(Some(Arc::clone(error))),
+                None => _ = caller.peek(answer),
+            }
+            *next += 1;
         }
-        let has_old_value = |&(wanted, _): &(Wanted, _)| {
-            self.values[wanted.place].is_some() && self.answer_from_cache(wanted)
-        };
-        led.iter().all(has_old_value)
+        (self.callers).retain(|(place, it)| it.key.is_some() && self.answers[*place].is_none());
+        Poll::Ready(None)
     }
 }

@@ -1,26 +1,30 @@
 //! De-duplicated loading: the one place where a thread may wait for another.
 //!
-//! Callers that miss one key meet in a [`call`], which they find in the [`registry`]. One is its
-//! [`leader`] and runs its loader; each of the others is a [`waiter`]. These locks are taken by no
-//! other operation: a write tells a load that it is out of date through [`crate::watch`].
+//! A [`caller`] that misses looks for its key's [`call`] in the [`registry`]. If there is none it lists
+//! one, and as its leader runs its loader. Otherwise it waits in the call's [`queue`], which only
+//! a second caller brings into being. These locks are taken by no other operation: a write tells a
+//! load that it is out of date through [`crate::watch`].
 //!
-//! Everything that waits is a future, which blocking callers run with [`block_on`]. No guard is held
-//! across an `await`.
+//! Everything that waits is polled, which blocking callers do with [`block_on`].
 
 mod batch;
 mod call;
-mod leader;
-mod park;
+mod caller;
+mod queue;
 mod registry;
 mod single;
 mod spawn;
-mod waiter;
 
-pub(crate) use park::block_on;
+pub(crate) use caller::{Caller, Miss};
 pub(crate) use registry::Loads;
-pub(crate) use spawn::Owner;
+pub(crate) use single::{Terms, for_fetch};
+pub(crate) use spawn::SharedCache;
+
+use std::sync::{Arc, LockResult, PoisonError, TryLockError, TryLockResult};
+use std::task::{Context, Poll, Wake, Waker};
 
 use crate::engine::CacheCore;
+use crate::sync::blocking::thread::{self, Thread};
 use crate::sync::blocking::{Mutex, MutexGuard};
 
 /// The two parts of a cache, which loading uses together.
@@ -29,27 +33,47 @@ pub(crate) struct Loading<'a, K, V, S> {
     pub(crate) loads: &'a Loads<K, V>,
 }
 
-impl<K, V, S> Clone for Loading<'_, K, V, S> {
-    fn clone(&self) -> Self {
-        *self
+#[inline]
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    acquire(|| mutex.lock(), || mutex.try_lock())
+}
+
+/// Ignores poison: a panic in `Eq` or `Clone` under a lock leaves what it guards intact.
+#[inline]
+fn acquire<G>(wait: impl FnOnce() -> LockResult<G>, attempt: impl Fn() -> TryLockResult<G>) -> G {
+    if cfg!(tierhash_thread_sanitizer) {
+        // It cannot see a contended wait succeed, but it does see an attempt.
+        loop {
+            match attempt() {
+                Ok(guard) => return guard,
+                Err(TryLockError::Poisoned(error)) => return error.into_inner(),
+                Err(TryLockError::WouldBlock) => std::thread::yield_now(),
+            }
+        }
+    }
+    wait().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Polls on the calling thread until ready. Only a caller that has to wait pays for a waker.
+#[inline]
+pub(crate) fn block_on(mut poll: impl FnMut(&mut Context<'_>) -> Poll<()>) {
+    if poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+        park_until_ready(&mut poll);
     }
 }
 
-impl<K, V, S> Copy for Loading<'_, K, V, S> {}
+#[cold]
+fn park_until_ready(poll: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>) {
+    struct Unpark(Thread);
 
-/// A panic in `Eq` or `Clone` under a lock leaves what it guards intact.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    // The thread sanitizer cannot see a contended `lock` succeed, but it does see a `try_lock`.
-    #[cfg(tierhash_thread_sanitizer)]
-    loop {
-        match mutex.try_lock() {
-            Ok(guard) => return guard,
-            Err(std::sync::TryLockError::Poisoned(error)) => return error.into_inner(),
-            Err(std::sync::TryLockError::WouldBlock) => std::thread::yield_now(),
+    impl Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
         }
     }
-    #[cfg(not(tierhash_thread_sanitizer))]
-    mutex
-        .lock()
-        .unwrap_or_else(std::sync::PoisonError::into_inner)
+
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    while poll(&mut Context::from_waker(&waker)).is_pending() {
+        thread::park();
+    }
 }

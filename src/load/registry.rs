@@ -1,24 +1,29 @@
 //! The calls in flight, by hash. No user code runs under these locks, which other keys need.
 
-use std::sync::Arc;
-
-use super::call::{Call, Joined, SharedKey};
-use super::leader::{Lead, Leader};
-use super::waiter::Waiter;
-use super::{Loading, lock};
+use super::call::{Call, SharedCall};
+use crate::cold::cold_path;
+use crate::engine::CacheCore;
 use crate::raw::{KeyHash, OnceBox};
-use crate::sync::blocking::{Mutex, MutexGuard};
-use crate::unwind::discarding;
-use crate::watch::{SHARDS, WatchMap, shard_of};
+use crate::sync::blocking::Mutex;
+use crate::watch::{SHARDS, WatchMap, Watches, shard_of};
 
 /// A cache's calls in flight. It allocates at the first.
-pub(crate) struct Loads<K, V>(OnceBox<[Mutex<Shard<K, V>>; SHARDS]>);
-
-type Shard<K, V> = WatchMap<Calls<K, V>>;
+pub(crate) struct Loads<K, V>(OnceBox<[Mutex<Listings<K, V>>; SHARDS]>);
 
 impl<K, V> Default for Loads<K, V> {
     fn default() -> Self {
         Self(OnceBox::new())
+    }
+}
+
+impl<K, V> Loads<K, V> {
+    #[inline]
+    pub(super) fn shard(&self, hash: KeyHash) -> &Mutex<Listings<K, V>> {
+        let empty = |_| {
+            let (map, calls, spare) = Default::default();
+            Mutex::new(Listings { map, calls, spare })
+        };
+        &self.0.get_or_init(|| std::array::from_fn(empty))[shard_of(hash)]
     }
 }
 
@@ -31,165 +36,97 @@ pub(super) enum Mode {
     Exclusive,
 }
 
-/// The calls of one hash.
-struct Calls<K, V> {
-    /// Those that a caller might join, oldest first.
-    listed: Vec<Listing<K, V>>,
-    /// Listed or not. The hash is watched until the last has ended.
-    unended: usize,
-}
-
+/// A call that has not ended, and so has a caller: this is never the last share in it.
 struct Listing<K, V> {
-    call: Arc<Call<K, V>>,
-    version: u64,
+    call: SharedCall<K, V>,
     mode: Mode,
+    /// It may have an unfinished add, which every write has to find and abort.
+    is_storing: bool,
 }
 
-/// The hash's version, and its calls less those that nobody will join any more.
-fn calls_of<K, V>(shard: &mut Shard<K, V>, hash: KeyHash) -> Option<(u64, &mut Calls<K, V>)> {
-    let watch = shard.get(hash)?;
-    let (version, calls) = (watch.version, &mut watch.value);
-    (calls.listed).retain(|listing| listing.version == version || listing.mode == Mode::Exclusive);
-    Some((version, calls))
+pub(super) struct Listings<K, V> {
+    pub(super) map: WatchMap,
+    /// At the same places as their watches.
+    calls: Vec<Option<Listing<K, V>>>,
+    /// A call with no key and no company, which saves the next an allocation.
+    pub(super) spare: Option<SharedCall<K, V>>,
 }
 
-pub(super) enum Role<'a, K, V, S> {
-    Leader(Leader<'a, K, V, S>),
-    Waiter(Waiter<'a, K, V, S>),
-}
-
-impl<'a, K, V, S> Loading<'a, K, V, S> {
-    fn shard(self, hash: KeyHash) -> MutexGuard<'a, Shard<K, V>> {
-        lock(&self.loads.0.get_or_init(Default::default)[shard_of(hash)])
-    }
-
-    /// Joins the key's call, or starts one.
-    pub(super) fn join(self, hash: KeyHash, key: &SharedKey<K>, mode: Mode) -> Role<'a, K, V, S>
-    where
-        K: Eq,
-    {
-        let mut passed: Vec<Arc<Call<K, V>>> = Vec::new();
-        let role = loop {
-            let mut shard = self.shard(hash);
-            let Some((version, calls)) = calls_of(&mut shard, hash) else {
-                if shard.is_full() {
-                    drop(shard);
-                    self.resize(hash);
-                    continue;
-                }
-                let (call, version) = (Arc::new(Call::new(key.clone())), 0);
-                let listed = vec![Listing::new(&call, version, mode)];
-                shard.insert(self.core.watches(), hash, Calls { listed, unended: 1 });
-                drop(shard);
-                break Role::Leader(Leader::new(self, Lead::new(hash, call, version)));
-            };
-            let candidate = calls.listed.iter().find(|listing| {
-                (listing.version == version || mode == Mode::Exclusive)
-                    && !passed.iter().any(|call| Arc::ptr_eq(call, &listing.call))
-            });
-            let Some(call) = candidate.map(|listing| Arc::clone(&listing.call)) else {
-                let call = Arc::new(Call::new(key.clone()));
-                calls.listed.push(Listing::new(&call, version, mode));
-                calls.unended += 1;
-                drop(shard);
-                break Role::Leader(Leader::new(self, Lead::new(hash, call, version)));
-            };
-            drop(shard);
-            match call.join(key, version) {
-                Some(Joined::Wait(ticket)) => {
-                    break Role::Waiter(Waiter::new(self, hash, call, ticket));
-                }
-                Some(Joined::Lead) => {
-                    if let Some(leader) = self.take_over(hash, &call, mode) {
-                        break Role::Leader(leader);
-                    }
-                }
-                None => passed.push(call),
+impl<K, V> Listings<K, V> {
+    /// A call that a caller might join, and whether it is overtaken. An overtaken one comes first,
+    /// lest the caller take over another and load beside it.
+    #[inline(always)]
+    pub(super) fn candidate(
+        &mut self,
+        watches: &Watches,
+        (hash, mode): (KeyHash, Mode),
+        passed: &[SharedCall<K, V>],
+    ) -> Option<(SharedCall<K, V>, bool)> {
+        let (mut best, mut spent) = (None, None);
+        for (place, is_marked) in self.map.find(hash) {
+            cold_path();
+            let listing = self.calls[place].as_ref().expect("a watch has a call");
+            let is_passed = |call| SharedCall::ptr_eq(call, &listing.call);
+            if is_marked && listing.mode == Mode::Concurrent {
+                spent = spent.or((!listing.is_storing).then_some(place));
+            } else if (!is_marked || mode == Mode::Exclusive) && !passed.iter().any(is_passed) {
+                best = best.max(Some((is_marked, place)));
             }
-        };
-        discarding(passed, role)
-    }
-
-    /// Lists a call afresh for the caller that found it vacant, whose load no earlier write can
-    /// overtake. If a later call may have taken its place, it ends instead, and its waiters go there.
-    pub(super) fn take_over(
-        self,
-        hash: KeyHash,
-        call: &Arc<Call<K, V>>,
-        mode: Mode,
-    ) -> Option<Leader<'a, K, V, S>> {
-        let mut shard = self.shard(hash);
-        let (version, calls) = calls_of(&mut shard, hash).expect("a call's hash is watched");
-        let is_current = calls.unlist(call).is_some_and(|old| old.version == version);
-        if !is_current && !calls.listed.is_empty() {
-            drop(shard);
-            self.end(hash, call);
-            return None;
         }
-        calls.listed.push(Listing::new(call, version, mode));
-        drop(shard);
-        Some(Leader::new(
-            self,
-            Lead::new(hash, Arc::clone(call), version),
-        ))
-    }
-
-    /// Gives up the lead of a call that has no outcome.
-    pub(super) fn pass_on(self, hash: KeyHash, call: &Arc<Call<K, V>>) {
-        if !call.vacate() {
-            self.end(hash, call);
+        // Otherwise a key that is often written while its loads hang would fill the shard.
+        if let Some(place) = spent {
+            self.unlist(watches, hash, place);
         }
+        let (is_marked, place) = best?;
+        Some((self.calls[place].as_ref()?.call.clone(), is_marked))
     }
 
-    /// Unlists a call, so that no waiter that it wakes can find it again.
-    pub(super) fn end(self, hash: KeyHash, call: &Arc<Call<K, V>>) {
-        let mut shard = self.shard(hash);
-        let calls = &mut shard.get(hash).expect("a call's hash is watched").value;
-        calls.unlist(call);
-        calls.unended -= 1;
-        if calls.unended == 0 {
-            shard.remove(self.core.watches(), hash);
-        }
-        let is_sparse = shard.is_sparse();
-        drop(shard);
-        call.end();
-        if is_sparse {
-            self.resize(hash);
-        }
-    }
-
-    /// Whether a write has come since `version` was the hash's.
-    pub(super) fn is_overtaken(self, hash: KeyHash, version: u64) -> bool {
-        (self.shard(hash).get(hash)).is_none_or(|watch| watch.version != version)
-    }
-
-    /// Whether a key with this hash has a load that no write has overtaken.
-    pub(super) fn is_loading(self, hash: KeyHash) -> bool {
-        calls_of(&mut self.shard(hash), hash).is_some_and(|(version, calls)| {
-            (calls.listed.iter()).any(|listing| listing.version == version)
-        })
-    }
-
-    fn resize(self, hash: KeyHash) {
-        // Taken before the lock and dropped after it, since either may run destructors.
-        let guard = self.core.pin();
-        self.shard(hash).resize(self.core.watches(), hash, &guard);
-    }
-}
-
-impl<K, V> Calls<K, V> {
-    fn unlist(&mut self, call: &Arc<Call<K, V>>) -> Option<Listing<K, V>> {
-        let is_it = |listing: &Listing<K, V>| Arc::ptr_eq(&listing.call, call);
-        Some(self.listed.remove(self.listed.iter().position(is_it)?))
-    }
-}
-
-impl<K, V> Listing<K, V> {
-    fn new(call: &Arc<Call<K, V>>, version: u64, mode: Mode) -> Self {
-        Self {
-            call: Arc::clone(call),
-            version,
+    /// The map must not be full.
+    #[inline(always)]
+    pub(super) fn list(
+        &mut self,
+        watches: &Watches,
+        (hash, mode): (KeyHash, Mode),
+        call: &SharedCall<K, V>,
+    ) {
+        let (place, call, is_storing) = (self.map.insert(watches, hash), call.clone(), false);
+        call.set_place(place);
+        self.calls[place] = Some(Listing {
+            call,
             mode,
+            is_storing,
+        });
+    }
+
+    #[inline(always)]
+    pub(super) fn unlist(&mut self, watches: &Watches, hash: KeyHash, place: usize) {
+        if let Some(listing) = self.calls.get_mut(place).and_then(Option::take) {
+            listing.call.set_place(usize::MAX);
+            self.map.remove(watches, hash, place);
+        }
+    }
+
+    /// Whether a write has come since the call was listed. It stays listed from now until its end.
+    #[inline]
+    pub(super) fn is_overtaken(&mut self, call: &Call<K, V>) -> bool {
+        let Some(Some(listing)) = self.calls.get_mut(call.place()) else {
+            return true;
+        };
+        listing.is_storing = true;
+        self.map.is_marked(call.place())
+    }
+
+    #[cold]
+    pub(super) fn resize<S>(shard: &Mutex<Self>, core: &CacheCore<K, V, S>, hash: KeyHash) {
+        // Taken before the lock and dropped after it, since either may run destructors.
+        let guard = core.pin();
+        let Self { map, calls, .. } = &mut *super::lock(shard);
+        if map.is_full() || map.is_sparse() {
+            let moves = map.resize(core.watches(), hash, &guard);
+            let mut old = std::mem::replace(calls, (0..map.places()).map(|_| None).collect());
+            for (from, to) in moves {
+                calls[to] = old[from].take().inspect(|it| it.call.set_place(to));
+            }
         }
     }
 }

@@ -1,189 +1,196 @@
 //! Loading one key: the path of every `get_or_load` and `fetch` after its miss.
+//!
+//! The result is left in a slot on the caller's stack. There it is not copied from frame to frame,
+//! and a destructor that panics on the way out cannot leak it.
 
+use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
-use std::slice;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
 
 use equivalent::Equivalent;
 
-use super::Loading;
-use super::call::{Outcome, SharedError, SharedKey};
-use super::leader::Leader;
-use super::registry::{Mode, Role};
-use super::waiter::Waited;
+use super::call::{Loaded, SharedError};
+use super::caller::{Caller, Miss, Role};
+use super::registry::Mode;
+use super::{Loading, block_on, lock};
 use crate::expiry::Ttl;
-use crate::raw::KeyHash;
-use crate::unwind::discarding;
 
-/// A key that a fetch has to load.
-pub(crate) struct Miss<V> {
-    pub(super) hash: KeyHash,
-    /// Its value, if it has one that is due for a refresh.
-    pub(super) old: Option<V>,
-}
+pub(super) type Answer<V, E> = Option<Result<V, E>>;
+
+/// It is `dyn`, so that the rest of a miss is compiled once for all loaders.
+type Loader<'l, V, E> = &'l mut dyn FnMut(&mut Context<'_>, &mut Answer<V, E>) -> Poll<Ttl>;
 
 /// What sets `fetch` apart from `get_or_load`, whose errors need not be `Send` or `'static`.
-pub(super) struct Policy<E> {
+pub(crate) struct Terms<E> {
     mode: Mode,
     share: fn(&E) -> Option<SharedError>,
     receive: fn(SharedError) -> Option<E>,
 }
 
-impl<E> Policy<E> {
-    const GET_OR_LOAD: Self = Self {
+impl<E> Terms<E> {
+    pub(crate) const GET_OR_LOAD: Self = Self {
         mode: Mode::Exclusive,
         share: |_| None,
         receive: |_| None,
     };
+
+    pub(super) fn accept<V>(&self, loaded: Option<Loaded<V>>, answer: &mut Answer<V, E>) {
+        match loaded {
+            Some(Loaded::Value(value)) => *answer = Some(Ok(value)),
+            Some(Loaded::Error(error)) => *answer = (self.receive)(error).map(Err),
+            Some(Loaded::Absent) | None => {}
+        }
+    }
 }
 
-impl<E: Send + Sync + 'static> Policy<Arc<E>> {
-    pub(super) const FETCH: Self = Self {
+impl<E: Send + Sync + 'static> Terms<Arc<E>> {
+    pub(crate) const FETCH: Self = Self {
         mode: Mode::Concurrent,
         share: |error| Some(Arc::<E>::clone(error)),
         receive: |error| error.downcast().ok(),
     };
 }
 
-pub(super) enum Turn<'a, K, V, S, E> {
-    Lead(Leader<'a, K, V, S>),
-    Answer(Result<V, E>),
+pub(crate) fn for_fetch<V, E>(loaded: Result<V, E>) -> Result<(V, Ttl), Arc<E>> {
+    loaded.map(|value| (value, Ttl::Default)).map_err(Arc::new)
 }
 
-impl<'a, K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'a, K, V, S> {
+/// Puts a loader's result in the slot.
+#[inline]
+fn keep<V, E>(loaded: Result<(V, Ttl), E>, answer: &mut Answer<V, E>) -> Poll<Ttl> {
+    let ttl = loaded.as_ref().map_or(Ttl::Default, |&(_, ttl)| ttl);
+    *answer = Some(loaded.map(|(value, _)| value));
+    Poll::Ready(ttl)
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'_, K, V, S> {
     /// The counted get with which a fetch begins. An old value will do while another reloads it.
-    #[inline]
-    pub(crate) fn get<Q: Hash + Equivalent<K> + ?Sized>(self, key: &Q) -> Result<V, Miss<V>> {
+    #[inline(always)]
+    pub(crate) fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<V, Miss> {
         let hash = self.core.hash(key);
-        let found = (self.core).get_for_load(hash, key, move || self.is_loading(hash));
-        found.map_err(|old| Miss { hash, old })
+        let loads = self.loads;
+        let is_loading = move || {
+            lock(loads.shard(hash))
+                .map
+                .find(hash)
+                .any(|(_, is_marked)| !is_marked)
+        };
+        let found = self.core.get_for_load(hash, key, is_loading);
+        found.map_err(|old| {
+            let is_due = old.is_some();
+            Miss { hash, is_due }
+        })
     }
+}
 
-    pub(crate) async fn get_or_load<E>(
-        self,
-        key: K,
-        loader: impl Future<Output = Result<(V, Ttl), E>>,
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
+    #[inline]
+    pub(crate) fn load<E>(
+        mut self,
+        terms: &Terms<E>,
+        loader: impl FnOnce() -> Result<(V, Ttl), E>,
     ) -> Result<V, E> {
-        let hash = self.core.hash(&key);
-        self.load(hash, key, &Policy::GET_OR_LOAD, loader).await
+        let mut answer = None;
+        let mut loader = Some(loader);
+        block_on(|context| {
+            self.poll(context, terms, &mut answer, &mut |_, answer| {
+                keep(loader.take().expect("a loader runs once")(), answer)
+            })
+        });
+        drop((self.key.take(), loader));
+        answer.expect("a caller ends with an answer")
     }
 
-    pub(crate) async fn fetch<Q, E>(
+    /// The loader is boxed: an `async fn` that pinned its argument would keep room for it twice.
+    #[inline]
+    pub(crate) fn load_async<T, E>(
         self,
-        key: &Q,
-        Miss { hash, old }: Miss<V>,
-        loader: impl Future<Output = Result<V, E>>,
-    ) -> Result<V, Arc<E>>
-    where
-        Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
-        E: Send + Sync + 'static,
-    {
-        let loader = for_fetch(loader);
-        let Some(old) = old else {
-            return (self.load(hash, key.to_owned(), &Policy::FETCH, loader)).await;
-        };
-        let owned = SharedKey::new(key.to_owned());
-        let Some(leader) = self.lead_refresh(hash, &owned) else {
-            return Ok(discarding((owned, loader), old));
-        };
-        // By the time that a reload fails, the old value may have expired or been removed.
-        drop(old);
-        let reloaded = self.lead(leader, owned, &Policy::FETCH, loader).await;
-        reloaded.or_else(|error| match self.core.peek_for_load(hash, key) {
-            Some(old) => Ok(discarding(error, old)),
-            None => Err(error),
+        terms: &Terms<E>,
+        loader: impl Future<Output = T>,
+        convert: impl Fn(T) -> Result<(V, Ttl), E>,
+    ) -> impl Future<Output = Result<V, E>> {
+        // In this order, so that a cancelled load is gone before another takes over.
+        let mut parts = (Some(Box::pin(loader)), self);
+        poll_fn(move |context| {
+            let mut answer = None;
+            let (loader, caller) = &mut parts;
+            let mut run = |context: &mut Context<'_>, answer: &mut _| {
+                let running = loader.as_mut().expect("a loader runs once").as_mut();
+                let ttl = keep(convert(ready!(running.poll(context))), answer);
+                *loader = None;
+                ttl
+            };
+            ready!(caller.poll(context, terms, &mut answer, &mut run));
+            (caller.key, *loader) = (None, None);
+            Poll::Ready(answer.expect("a caller ends with an answer"))
         })
     }
 
-    async fn load<E>(
-        self,
-        hash: KeyHash,
-        key: K,
-        policy: &Policy<E>,
-        loader: impl Future<Output = Result<(V, Ttl), E>>,
-    ) -> Result<V, E> {
-        let key = SharedKey::new(key);
-        let leader = match self.await_turn(hash, &key, policy).await {
-            Turn::Lead(leader) => leader,
-            Turn::Answer(answer) => return discarding((key, loader), answer),
+    fn poll<E>(
+        &mut self,
+        context: &mut Context<'_>,
+        terms: &Terms<E>,
+        answer: &mut Answer<V, E>,
+        loader: Loader<'_, V, E>,
+    ) -> Poll<()> {
+        ready!(self.poll_turn(context.waker(), terms, answer));
+        let Some(call) = self.leads() else {
+            return Poll::Ready(());
         };
-        self.lead(leader, key, policy, loader).await
-    }
-
-    /// Waits until another's load has given the answer, or this caller has to load.
-    pub(super) async fn await_turn<E>(
-        self,
-        hash: KeyHash,
-        key: &SharedKey<K>,
-        policy: &Policy<E>,
-    ) -> Turn<'a, K, V, S, E> {
-        loop {
-            let waited = match self.join(hash, key, policy.mode) {
-                Role::Leader(leader) => Waited::Lead(leader),
-                Role::Waiter(waiter) => waiter.wait(policy.mode).await,
-            };
-            if let Some(turn) = self.turn_after(waited, hash, &**key, policy) {
-                return turn;
-            }
-        }
-    }
-
-    /// `None` if the caller must join a call again.
-    pub(super) fn turn_after<E>(
-        self,
-        waited: Waited<'a, K, V, S>,
-        hash: KeyHash,
-        key: &(impl Equivalent<K> + ?Sized),
-        policy: &Policy<E>,
-    ) -> Option<Turn<'a, K, V, S, E>> {
-        let turn = match waited {
-            Waited::Lead(leader) => leader.unless_cached(key).map(Turn::Lead),
-            Waited::Outcome(Outcome::Value(value)) => Some(Turn::Answer(Ok(value))),
-            Waited::Outcome(Outcome::Error(error)) => {
-                (policy.receive)(error).map(|error| Turn::Answer(Err(error)))
-            }
-            Waited::Outcome(Outcome::Absent) | Waited::Nothing => None,
-        };
-        turn.or_else(|| Some(Turn::Answer(Ok(self.core.peek_for_load(hash, key)?))))
-    }
-
-    /// The lead of a refresh, unless another caller has it or has just finished.
-    pub(super) fn lead_refresh(
-        self,
-        hash: KeyHash,
-        key: &SharedKey<K>,
-    ) -> Option<Leader<'a, K, V, S>> {
-        match self.join(hash, key, Mode::Concurrent) {
-            Role::Leader(leader) => leader.unless_cached(&**key),
-            Role::Waiter(_) => None,
-        }
-    }
-
-    pub(super) async fn lead<E>(
-        self,
-        leader: Leader<'a, K, V, S>,
-        key: SharedKey<K>,
-        policy: &Policy<E>,
-        loader: impl Future<Output = Result<(V, Ttl), E>>,
-    ) -> Result<V, E> {
-        match self.run(slice::from_ref(&leader), loader).await {
-            Ok((value, ttl)) => {
-                leader.store(key, value.clone(), ttl);
-                Ok(value)
-            }
+        call.set_running(true);
+        let polled = loader(context, answer);
+        call.set_running(false);
+        let ttl = ready!(polled);
+        self.core.count_load(matches!(answer, Some(Err(_))));
+        match answer.as_ref().expect("the loader has ended") {
+            Ok(value) => self.store(value, ttl),
             Err(error) => {
-                match (policy.share)(&error) {
-                    Some(shared) => leader.end(Some(Outcome::Error(shared))),
-                    None => drop(leader),
-                }
-                Err(discarding(key, error))
+                self.fail(terms, error);
+                self.peek(answer);
             }
         }
+        Poll::Ready(())
     }
-}
 
-pub(super) async fn for_fetch<V, E>(
-    loader: impl Future<Output = Result<V, E>>,
-) -> Result<(V, Ttl), Arc<E>> {
-    Ok((loader.await?, Ttl::Default))
+    /// Ready once this caller has the lead, or else an answer.
+    #[inline]
+    pub(super) fn poll_turn<E>(
+        &mut self,
+        waker: &Waker,
+        terms: &Terms<E>,
+        answer: &mut Answer<V, E>,
+    ) -> Poll<()> {
+        while answer.is_none() && self.leads().is_none() {
+            match self.role {
+                Role::Alone => self.join(terms.mode),
+                _ => terms.accept(ready!(self.poll_wait(waker, terms.mode)), answer),
+            }
+            if answer.is_none() && matches!(self.role, Role::Alone) {
+                self.peek(answer);
+            }
+        }
+        Poll::Ready(())
+    }
+
+    /// Shares the error, or else passes the lead on. Only a reload keeps its key, to look for the
+    /// old value with: by now that may have expired or been removed.
+    #[cold]
+    pub(super) fn fail<E>(&mut self, terms: &Terms<E>, error: &E) {
+        let reloaded = self.leads().filter(|_| self.miss.is_due);
+        self.key = reloaded.and_then(|call| call.swap_key(None));
+        match (terms.share)(error) {
+            Some(error) => self.end_with(Loaded::Error(error)),
+            None => self.leave(),
+        }
+    }
+
+    /// Answers with the cache's value, if this caller has its key and there is one.
+    #[cold]
+    pub(super) fn peek<E>(&self, answer: &mut Answer<V, E>) -> bool {
+        let peek = |key| self.core.peek_for_load(self.miss.hash, key);
+        (self.key.as_ref().and_then(peek))
+            .map(|value| *answer = Some(Ok(value)))
+            .is_some()
+    }
 }

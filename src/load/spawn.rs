@@ -1,47 +1,54 @@
 //! A load that runs as a task of its own, and so outlives its callers.
 
+use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 use std::sync::Arc;
 
-use equivalent::Equivalent;
-
-use super::call::SharedKey;
-use super::leader::{Lead, Leader};
+use super::call::SharedCall;
+use super::caller::{Caller, Miss, Role};
 use super::registry::Mode;
-use super::single::{Miss, Policy, Turn, for_fetch};
+use super::single::{Terms, for_fetch};
 use super::{Loading, lock};
 use crate::sync::blocking::Mutex;
 use crate::unwind::discarding;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
+/// The task takes the loader as it starts. If it never does, its caller may.
+type Unclaimed<F> = Arc<Mutex<Option<F>>>;
+
+async fn claim<F: Future + Unpin>(unclaimed: Unclaimed<F>) -> F::Output {
+    let loader = lock(&unclaimed).take();
+    let mut loader = loader.expect("tierhash: a spawned load panicked or was cancelled");
+    let loaded = (&mut loader).await;
+    discarding(loader, loaded)
+}
+
 /// A share in a cache, which a task can own.
-pub(crate) struct Owner<C, K, V, S> {
+pub(crate) struct SharedCache<C, K, V, S> {
     pub(crate) cache: Arc<C>,
     pub(crate) loading: fn(&C) -> Loading<'_, K, V, S>,
 }
 
 /// What a task holds until it starts. If it never does, the lead is passed on.
-struct Unstarted<C, K, V, S> {
-    owner: Owner<C, K, V, S>,
-    lead: Option<Lead<K, V>>,
-}
+struct Unstarted<C, K, V, S>(SharedCache<C, K, V, S>, Miss, Option<SharedCall<K, V>>);
 
 impl<C, K, V, S> Unstarted<C, K, V, S> {
-    fn take_lead(&mut self) -> Option<Leader<'_, K, V, S>> {
-        let loading = (self.owner.loading)(&self.owner.cache);
-        Some(Leader::new(loading, self.lead.take()?))
+    fn start(&mut self) -> Caller<'_, K, V, S> {
+        let mut caller = (self.0.loading)(&self.0.cache).caller(self.1, None);
+        caller.role = self.2.take().map_or(Role::Alone, Role::Leader);
+        caller
     }
 }
 
 impl<C, K, V, S> Drop for Unstarted<C, K, V, S> {
     fn drop(&mut self) {
-        drop(self.take_lead());
+        self.start();
     }
 }
 
-impl<C, K, V, S> Owner<C, K, V, S>
+impl<C, K, V, S> SharedCache<C, K, V, S>
 where
     C: Send + Sync + 'static,
     K: Hash + Eq + Send + Sync + 'static,
@@ -51,62 +58,46 @@ where
     pub(crate) async fn fetch<Q, E>(
         self,
         key: &Q,
-        Miss { hash, old }: Miss<V>,
-        loader: impl Future<Output = Result<V, E>> + Send + 'static,
+        miss: Miss,
+        loader: impl Future<Output = Result<V, E>> + Send + Unpin + 'static,
         spawn: impl FnOnce(Task),
     ) -> Result<V, Arc<E>>
     where
-        Q: Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+        Q: ToOwned<Owned = K> + ?Sized,
         E: Send + Sync + 'static,
     {
-        let loading = (self.loading)(&self.cache);
-        let (owned, loader) = (
-            SharedKey::new(key.to_owned()),
-            Arc::new(Mutex::new(Some(loader))),
-        );
-        if let Some(old) = old {
-            match loading.lead_refresh(hash, &owned) {
-                Some(leader) => spawn(self.task(leader, owned, loader)),
-                None => drop((owned, loader, spawn)),
-            }
-            return Ok(old);
+        let mut answer = None;
+        let loader = Arc::new(Mutex::new(Some(loader)));
+        let mut caller = (self.loading)(&self.cache).caller(miss, Some(key.to_owned()));
+        if miss.is_due && caller.peek(&mut answer) {
+            // Nobody waits for a refresh.
+            caller.join(Mode::Concurrent);
         }
-        let leader = match loading.await_turn(hash, &owned, &Policy::FETCH).await {
-            Turn::Lead(leader) => leader,
-            Turn::Answer(answer) => return discarding((owned, loader, spawn), answer),
-        };
-        let observer = leader.observer();
-        spawn(self.task(leader, owned, Arc::clone(&loader)));
-
-        let waited = observer.wait(Mode::Concurrent).await;
-        if let Some(Turn::Answer(answer)) = loading.turn_after(waited, hash, key, &Policy::FETCH) {
-            return discarding(loader, answer);
-        }
-        // The task is gone, and no other caller's load has made up for it.
-        let unstarted = lock(&loader).take();
-        let loader = unstarted.expect("tierhash: a spawned load panicked or was cancelled");
-        loading.fetch(key, Miss { hash, old: None }, loader).await
-    }
-
-    fn task<E: Send + Sync + 'static>(
-        &self,
-        leader: Leader<'_, K, V, S>,
-        key: SharedKey<K>,
-        loader: Arc<Mutex<Option<impl Future<Output = Result<V, E>> + Send + 'static>>>,
-    ) -> Task {
-        let mut unstarted = Unstarted {
-            owner: Self {
+        poll_fn(|context| caller.poll_turn(context.waker(), &Terms::FETCH, &mut answer)).await;
+        if let Some(call) = caller.leads().cloned() {
+            let shared = Self {
                 cache: Arc::clone(&self.cache),
-                loading: self.loading,
-            },
-            lead: Some(leader.into_lead()),
-        };
-        Box::pin(async move {
-            let leader = unstarted.take_lead().expect("a task starts once");
-            let loader = lock(&loader).take().expect("a task starts once");
-            // The waiters get the result from the call.
-            let loading = leader.loading;
-            let _ = (loading.lead(leader, key, &Policy::FETCH, for_fetch(loader))).await;
-        })
+                ..self
+            };
+            // It waits for the task, and goes on as any other caller if that is lost.
+            caller.role = Role::Waiter(call.clone(), call.expect_company().queue.observe());
+            let (mut unstarted, loader) = (Unstarted(shared, miss, Some(call)), loader.clone());
+            spawn(Box::pin(async move {
+                // The waiters get the result from the call.
+                let load = unstarted
+                    .start()
+                    .load_async(&Terms::FETCH, claim(loader), for_fetch);
+                let _ = load.await;
+            }));
+        } else {
+            drop(spawn);
+        }
+        if let Some(answer) = answer {
+            return discarding((caller, loader), answer);
+        }
+        caller.key = Some(key.to_owned());
+        caller
+            .load_async(&Terms::FETCH, claim(loader), for_fetch)
+            .await
     }
 }

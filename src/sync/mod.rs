@@ -45,17 +45,17 @@ pub(crate) use {
 pub(crate) mod blocking {
     #[cfg(crossbeam_loom)]
     pub(crate) use loom::{
-        sync::{Arc, Mutex, MutexGuard},
+        sync::{Arc, Mutex, MutexGuard, RwLock},
         thread,
     };
     #[cfg(tierhash_checks)]
     pub(crate) use shuttle::{
-        sync::{Arc, Mutex, MutexGuard},
+        sync::{Arc, Mutex, MutexGuard, RwLock},
         thread,
     };
     #[cfg(not(any(crossbeam_loom, tierhash_checks)))]
     pub(crate) use std::{
-        sync::{Arc, Mutex, MutexGuard},
+        sync::{Arc, Mutex, MutexGuard, RwLock},
         thread,
     };
 }

@@ -3,6 +3,7 @@
 mod batches;
 mod failures;
 mod harness;
+mod listings;
 mod overtaking;
 mod races;
 mod refresh;

@@ -25,6 +25,17 @@ struct ReadThrough {
 }
 
 impl ReadThrough {
+    fn new() -> Arc<Self> {
+        let builder = Cache::builder(4).hasher(Hashes::from(Spread::Constant));
+        Arc::new(Self {
+            cache: builder.build().unwrap(),
+            source: AtomicUsize::new(0),
+            invalidated: AtomicUsize::new(0),
+            loading: AtomicUsize::new(0),
+            loads: AtomicUsize::new(0),
+        })
+    }
+
     /// The first `failures` loads fail.
     fn load(&self, failures: usize) -> Result<usize, ()> {
         self.cache.get_or_load(KEY, || {
@@ -63,14 +74,7 @@ fn race(role: fn(&ReadThrough, usize, usize), check: fn(&ReadThrough, usize)) {
         RandomScheduler::new_from_seed(1, effort(3_000)),
         move |seed| {
             let _case = Case(seed);
-            let builder = Cache::builder(4).hasher(Hashes::from(Spread::Constant));
-            let shared = Arc::new(ReadThrough {
-                cache: builder.build().unwrap(),
-                source: AtomicUsize::new(0),
-                invalidated: AtomicUsize::new(0),
-                loading: AtomicUsize::new(0),
-                loads: AtomicUsize::new(0),
-            });
+            let shared = ReadThrough::new();
             // The low bits of the seed choose the schedule.
             let variant = seed / 4;
             stepping(bursts(seed), || {
@@ -123,6 +127,73 @@ fn nothing_stale_is_served_or_stored_after_an_invalidation() {
     };
     race(role, |shared, _| {
         shared.assert_fresh(|| shared.cache.get_cloned(&KEY))
+    });
+}
+
+/// A load stops as it stores, and a removal stops as it overtakes that. A fetch that comes then must
+/// leave the load's watch, or a second removal would return with the stale add still to commit.
+#[test]
+fn a_load_that_is_storing_stays_watched_until_its_end() {
+    const LOAD_STEPS: usize = 100;
+    const REMOVAL_STEPS: usize = 20;
+    repeat(LOAD_STEPS * REMOVAL_STEPS, |run| {
+        let _case = Case(run);
+        let shared = ReadThrough::new();
+        // Whose turn it is, and in how many steps that thread stops for the next two.
+        let [turn, steps] = [0, 0].map(|zero| Arc::new(AtomicUsize::new(zero)));
+        // Bounded, since a thread may have stopped under a lock.
+        let wait = |turn: &AtomicUsize, own| {
+            let early = (0..200).take_while(|_| turn.load(SeqCst) < own);
+            early.for_each(|_| shuttle::thread::yield_now());
+        };
+        let (own_turn, own_steps) = (Arc::clone(&turn), Arc::clone(&steps));
+        let stop = move |_| {
+            if own_steps.fetch_sub(1, SeqCst) == 1 {
+                wait(&own_turn, own_turn.fetch_add(1, SeqCst) + 3);
+            }
+        };
+        let role = move |shared: &ReadThrough, thread| {
+            let cache = &shared.cache;
+            // The turns begin once each thread has set itself up.
+            cache.get_or_init(&1, || 0);
+            turn.fetch_add(1, SeqCst);
+            wait(&turn, 3 + thread);
+            if thread == 0 {
+                cache.get_or_init(&KEY, || {
+                    steps.store(1 + run % LOAD_STEPS, SeqCst);
+                    shared.source.load(SeqCst)
+                });
+                shared.assert_fresh(|| cache.get_cloned(&KEY));
+            } else if thread == 1 {
+                steps.store(1 + run / LOAD_STEPS, SeqCst);
+                cache.remove(&KEY);
+            } else {
+                _ = cache.fetch(&KEY, || Err(()));
+                shared.source.store(1, SeqCst);
+                cache.remove(&KEY);
+                shared.invalidated.store(1, SeqCst);
+            }
+            turn.fetch_add(1, SeqCst);
+        };
+        stepping(stop, || in_parallel(&shared, 3, role));
+    });
+}
+
+#[test]
+fn a_key_that_is_often_removed_while_its_loads_hang_gets_no_dearer() {
+    repeat(1, |_| {
+        let cache = &ReadThrough::new().cache;
+        let mut calls = Vec::new();
+        let mut round = || {
+            let mut call = Box::pin(cache.fetch_async(&KEY, pending::<Result<_, ()>>()));
+            let context = &mut Context::from_waker(Waker::noop());
+            assert!(call.as_mut().poll(context).is_pending());
+            calls.push(call);
+            cache.remove(&KEY);
+        };
+        let [_, early, late] =
+            [(); 3].map(|()| stepping(|_| (), || (0..200).for_each(|_| round())));
+        assert!(late <= early + 200, "{early} steps became {late}");
     });
 }
 
