@@ -142,9 +142,9 @@ pub fn report(plan: &Plan) -> String {
         grid.push(name, cells);
     }
     format!(
-        "Inserts of values of {} bytes into a map that holds {}, the caches bounded by weight; {} turns \
-         of {length:?}. The rate is the median. The peak of the values alive and the longest insert, \
-         which includes any time descheduled, are the worst of all turns.\n\n{grid}",
+        "Inserts of values of {} bytes into a map that holds {}, the caches bounded by weight, in \
+         turns of {length:?}. The rate is the median of {}. The peak of the values alive and the \
+         longest insert, which includes any time descheduled, are the worst of all turns.\n\n{grid}",
         grouped(VALUE_BYTES),
         grouped(ENTRIES),
         plan.rounds,
