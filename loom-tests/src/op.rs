@@ -28,6 +28,8 @@ pub enum Op {
     RemoveIf(char, u32),
     Get(char),
     Peek(char),
+    /// Peeks at a key that nothing removes, and insists that the length then counts it.
+    Count(char),
     /// Looks for the key by iterating, and insists that it is met at most once.
     Scan(char),
     /// Counts the keys by iterating, and insists that none is met twice. All must stay meanwhile.

@@ -221,6 +221,12 @@ impl Subject {
             }
             Op::Get(k) => found(k, call!(self.get(&key(k)))),
             Op::Peek(k) => found(k, call!(self.peek(&key(k)))),
+            Op::Count(k) => {
+                let reply = self.apply(Op::Peek(k));
+                let is_counted = || call!(self.len()) > 0 && !call!(self.is_empty());
+                assert!(reply == Reply::Absent || is_counted(), "the length is zero");
+                reply
+            }
             Op::Scan(k) => {
                 let mut met = self.entries().into_iter().filter(|entry| entry.key == k);
                 let first = met.next();

@@ -95,3 +95,13 @@ fn a_replacement_needs_no_permit() {
         .thread(&[Add('b', 3, Endless), Remove('a')])
         .check(2);
 }
+
+#[test]
+fn the_length_counts_a_key_that_stays_while_another_comes_and_goes() {
+    for setup in [Setup::map(), Setup::table(2)] {
+        Model::new(setup.pinned(), &[Add('x', 7, Endless)])
+            .thread(&[Add('a', 1, Endless), Remove('a')])
+            .thread(&[Count('x')])
+            .check(2);
+    }
+}

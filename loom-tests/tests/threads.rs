@@ -84,3 +84,23 @@ fn a_maps_counts_outlast_their_threads() {
         .must_see(RecordPruned)
         .check(1);
 }
+
+/// A lease lapses at the fifth collection that finds it unused. If the remover is too late to renew
+/// its account and its ring, it gets new ones.
+#[test]
+fn an_idle_threads_leases_lapse_while_it_wakes() {
+    let given = [A, Remove('a'), X, Reclaim, Reclaim, Reclaim, Reclaim];
+    Model::new(Setup::table(1).thread_pinned(0), &given)
+        .thread(&[Remove('x')])
+        .thread(&[Reclaim, B])
+        .check(1);
+}
+
+/// Here no period ends, so a notice must take nothing from under the thread that is pinned.
+#[test]
+fn a_lease_lasts_for_the_pin_that_found_it_held() {
+    Model::new(Setup::table(1).thread_pinned(0), &[A, Remove('a'), X])
+        .thread(&[Remove('x')])
+        .thread(&[AtOnce(&Reclaim), AtOnce(&Reclaim)])
+        .check(1);
+}

@@ -4,7 +4,7 @@ use crossbeam_utils::CachePadded;
 
 use crate::raw::{Draft, Entry, Local};
 use crate::sync::Ordering::SeqCst;
-use crate::sync::{AtomicU64, Counter};
+use crate::sync::{AtomicU64, Counter, Tally};
 
 /// Removed entries are dropped at once when they weigh more than this share of the bound.
 const REMOVED_SHARE: u64 = 10;
@@ -28,8 +28,9 @@ struct Sums {
     total: AtomicU64,
     /// The entries that weigh nothing.
     weightless: Counter,
-    /// What has been removed since a thread last set about dropping it all.
-    removed: std::sync::atomic::AtomicU64,
+    /// What has been removed since a thread last set about dropping it all. It only steers that, so
+    /// threads that race may lose an addition.
+    removed: Tally,
 }
 
 impl<K, V> Weights<K, V> {
@@ -42,10 +43,12 @@ impl<K, V> Weights<K, V> {
         }
     }
 
+    #[inline]
     pub(crate) fn total(&self) -> u64 {
         self.sums.total.load(SeqCst)
     }
 
+    #[inline]
     pub(crate) fn bound(&self) -> u64 {
         self.bound.load(SeqCst)
     }
@@ -54,18 +57,22 @@ impl<K, V> Weights<K, V> {
         self.bound.store(bound, SeqCst);
     }
 
+    #[inline]
     pub(crate) fn weigh(&self, key: &K, value: &V) -> u32 {
         (self.weigher)(key, value)
     }
 
+    #[inline]
     pub(crate) fn label<L: Local>(&self, draft: &Draft<'_, K, V, L>, weight: u32) {
         draft.set_field(self.field, weight.into());
     }
 
+    #[inline]
     pub(crate) fn of<L: Local>(&self, entry: Entry<'_, K, V, L>) -> u32 {
         entry.field(self.field) as u32
     }
 
+    #[inline]
     pub(crate) fn try_reserve(&self, amount: u32) -> Option<Reserved<'_>> {
         let (total, amount) = (&self.sums.total, u64::from(amount));
         loop {
@@ -81,11 +88,13 @@ impl<K, V> Weights<K, V> {
         }
     }
 
+    #[inline]
     pub(crate) fn weightless(&self) -> usize {
         self.sums.weightless.get()
     }
 
     /// Counts an entry that has been stored.
+    #[inline]
     pub(crate) fn count_stored(&self, weight: u32) {
         if weight == 0 {
             self.sums.weightless.add(1);
@@ -93,6 +102,7 @@ impl<K, V> Weights<K, V> {
     }
 
     /// Gives back the weight of an ended entry, less what its replacement has `inherited`.
+    #[inline]
     pub(crate) fn release(&self, weight: u32, inherited: u32) {
         if weight == 0 {
             self.sums.weightless.sub(1);
@@ -102,11 +112,12 @@ impl<K, V> Weights<K, V> {
     }
 
     /// Counts a value that is waiting to be dropped, and says whether all such should be now.
+    #[inline]
     pub(crate) fn count_removed(&self, weight: u32) -> bool {
-        // Relaxed: it only steers housekeeping.
-        let (removed, order) = (&self.sums.removed, crate::sync::Ordering::Relaxed);
-        let sum = removed.fetch_add(weight.into(), order) + u64::from(weight);
-        sum > self.bound() / REMOVED_SHARE && removed.swap(0, order) > 0
+        let sum = self.sums.removed.get() + u64::from(weight);
+        let is_over = sum > self.bound() / REMOVED_SHARE;
+        self.sums.removed.set(if is_over { 0 } else { sum });
+        is_over
     }
 }
 
@@ -124,6 +135,7 @@ impl Reserved<'_> {
 }
 
 impl Drop for Reserved<'_> {
+    #[inline]
     fn drop(&mut self) {
         if self.amount > 0 {
             self.total.fetch_sub(self.amount, SeqCst);

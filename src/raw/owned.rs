@@ -5,6 +5,7 @@ use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
+use super::collect::attend;
 use super::entry::Item;
 use super::guard::Guard;
 use super::store::Shared;
@@ -67,6 +68,7 @@ impl<'s, K, V, L: Local> OwnedGuard<'s, K, V, L> {
     }
 
     /// [`Self::hold`] for two entries, either of which may be missing.
+    #[inline(always)]
     pub(crate) fn hold_pair<C, E>(
         self,
         context: &'s C,
@@ -102,8 +104,8 @@ impl<K, V, L: Local> Drop for OwnedGuard<'_, K, V, L> {
             // Saves the check for crossbeam's unprotected guard.
             std::hint::assert_unchecked(self.epoch.collector().is_some());
             ManuallyDrop::drop(&mut self.epoch);
-            if self.record.as_ref().participant.duties.any() {
-                Shared::<K, V, L>::do_duties(self.record);
+            if self.record.as_ref().participant.has_duties() {
+                attend(self.record);
             }
         }
     }

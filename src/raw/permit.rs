@@ -1,11 +1,8 @@
 //! Room for entries, as one pinned thread draws it and gives it back.
 
-use std::marker::PhantomData;
-
-use super::epoch::Pin;
 use super::guard::Guard;
 use super::pool::{AtomicState, Exit, State};
-use super::thread::{Account, Exhausted, Local};
+use super::thread::{Account, Exhausted, Local, Purse};
 
 /// What becomes of the permit of an entry that is ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,72 +25,97 @@ impl<K, V, L: Local> Guard<K, V, L> {
         exit: Exit,
         credit: Credit,
     ) -> bool {
-        let record = self.record();
         if credit == Credit::Shared {
-            let dead = seen.ended(exit, record.participant.number.get() as u32);
+            let account = self.account();
+            let dead = seen.ended(exit, self.record().participant.number.get() as u32);
             // User code may have ended it on this very thread, and an intent would count that twice.
-            return node.load() == seen
-                && record.account.release_if(node, || node.change(seen, dead));
+            return node.load() == seen && account.release_if(node, || node.change(seen, dead));
         }
         let has_ended = node.change(seen, seen.ended(exit, 0));
         if has_ended && credit == Credit::Counted {
-            record.account.release(1);
+            self.account().release(1);
         }
         has_ended
     }
 
+    #[inline]
+    fn account(&self) -> &Account {
+        // SAFETY: the purse is this thread's, and it is pinned.
+        unsafe { self.record().purse.account() }
+    }
+
     /// Whether the count of entries is zero, given so many permits that are drawn for no entry.
     pub(crate) fn is_empty(&self, withheld: usize) -> bool {
-        self.permits_in_use() <= withheld
+        self.len_is_zero(|| withheld)
+    }
+
+    /// Whether [`Self::len`] is zero. Among many writers, finding an entry is quicker than counting.
+    pub(crate) fn len_is_zero(&self, withheld: impl Fn() -> usize) -> bool {
+        let has_entry = || (self.slots().segment(0).places()).any(|it| self.live_at(it).is_some());
+        !(self.store().threads.permits.has_many_accounts(self.pin()) && has_entry())
+            && self.len(withheld) == 0
+    }
+
+    /// How many entries there are, given the permits that are `withheld` for no entry. It counts
+    /// each that is there throughout the call, and adds in flight.
+    pub(crate) fn len(&self, withheld: impl Fn() -> usize) -> usize {
+        (self.store().threads.permits).in_use(self.pin(), &self.record().purse, withheld)
+    }
+
+    pub(crate) fn permits_in_use(&self) -> usize {
+        self.len(|| 0)
     }
 
     /// A permit that this thread gave back earlier.
     #[inline]
     pub(crate) fn own_permit(&self) -> Option<Permit<'_>> {
-        (self.record().account.draw_own()).then(|| self.assume_permits(1))
+        // SAFETY: the purse is this thread's. Any thread may draw on any account, so it needs no lease.
+        let account = unsafe { self.record().purse.account.last() }?;
+        account.draw_own().then(|| self.assume_permits(1))
     }
 
     /// Between one and `wanted` permits.
     #[inline]
     pub(crate) fn permits(&self, wanted: usize) -> Result<Permit<'_>, Exhausted> {
-        let drawn = (self.store().threads).draw(self.pin(), &self.record().account, wanted as u64);
-        Ok(self.assume_permits(drawn? as usize))
+        let permits = &self.store().threads.permits;
+        let drawn = permits.draw(self.pin(), &self.record().purse, wanted as u64)?;
+        Ok(self.assume_permits(drawn as usize))
     }
 
     /// Takes charge of permits that are already drawn.
     #[inline]
     pub(crate) fn assume_permits(&self, count: usize) -> Permit<'_> {
-        let account = &self.record().account;
         Permit {
-            account,
+            purse: &self.record().purse,
             count,
-            _pin: PhantomData,
         }
+    }
+
+    /// A permit of a store that has no capacity, which only counts an entry.
+    #[inline]
+    pub(crate) fn counted_permit(&self) -> Permit<'_> {
+        self.account().overdraw();
+        self.assume_permits(1)
     }
 
     /// Counts a new entry of a store that has no capacity.
     #[inline]
     pub(crate) fn count_entry(&self) {
-        self.record().account.overdraw();
+        self.counted_permit().spend();
     }
 
     /// Whether the store has had no room at any time since `proof`.
     #[inline]
     pub(crate) fn is_still(&self, proof: Exhausted) -> bool {
-        self.store().threads.is_still(self.pin(), proof)
-    }
-
-    /// Exact at rest. It takes one read for each thread that is using the store.
-    pub(crate) fn permits_in_use(&self) -> usize {
-        self.store().threads.permits_in_use(self.pin())
+        (self.store().threads.permits).is_still(self.pin(), &self.record().purse, proof)
     }
 }
 
 /// Room for entries, given back when dropped.
 pub(crate) struct Permit<'g> {
-    account: &'g Account,
+    /// That of this thread, which is pinned for `'g`.
+    purse: &'g Purse,
     count: usize,
-    _pin: PhantomData<Pin<'g>>,
 }
 
 impl Permit<'_> {
@@ -112,6 +134,7 @@ impl Permit<'_> {
 impl Drop for Permit<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.account.release(self.count as u64);
+        // SAFETY: as the field says.
+        unsafe { self.purse.account() }.release(self.count as u64);
     }
 }

@@ -60,29 +60,26 @@ pub(super) unsafe fn prefer_huge_pages(start: *mut u8, len: usize) {
     let _ = (start, len);
 }
 
-/// Has glibc give back to the system the pages of about `freed` bytes. It otherwise keeps all that
-/// lie below a block that is still in use, and megabytes at the top of a thread's heap.
-pub(super) fn release_freed_pages(freed: usize) {
-    #[cfg(all(target_os = "linux", target_env = "gnu", not(miri)))]
-    {
-        const BLOCK: usize = 1 << 20;
-        // A thread's heap is at most 64 MB, and `malloc_trim` leaves its top alone. So the top is
-        // taken as blocks, which are never filled, and all but the last are freed below that one.
-        let mut blocks = [std::ptr::null_mut(); 64];
-        let blocks = &mut blocks[..(freed / BLOCK + 8).min(64)];
-        // SAFETY: each block is freed once, and `free` accepts the null of a failure. `malloc_trim`
-        // touches only memory that is free.
-        unsafe {
-            blocks.fill_with(|| std::hint::black_box(libc::malloc(BLOCK)));
-            blocks.sort_unstable();
-            blocks[..blocks.len() - 1]
-                .iter()
-                .for_each(|&block| libc::free(block));
-            libc::malloc_trim(0);
-            libc::free(blocks[blocks.len() - 1]);
+/// Gives the system back the whole pages in a block that is about to be freed. An allocator may
+/// otherwise keep them for as long as anything above them is in use.
+///
+/// # Safety
+///
+/// The caller owns the `len` bytes at `start`, and has no more use for their contents.
+pub(super) unsafe fn release_pages(start: *mut u8, len: usize) {
+    #[cfg(all(
+        any(target_os = "linux", target_os = "android"),
+        not(any(miri, crossbeam_loom))
+    ))]
+    // SAFETY: the pages lie inside the block, and stay mapped. A refusal does no harm.
+    unsafe {
+        let page = libc::sysconf(libc::_SC_PAGESIZE) as usize;
+        let skipped = start.addr().next_multiple_of(page) - start.addr();
+        if let pages @ 1.. = len.saturating_sub(skipped) / page {
+            libc::madvise(start.add(skipped).cast(), pages * page, libc::MADV_DONTNEED);
         }
     }
-    let _ = freed;
+    let _ = (start, len);
 }
 
 /// The monotonic clock, to be read precisely or, several times faster, as of the last tick.

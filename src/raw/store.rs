@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::mem::needs_drop;
+use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,8 +12,7 @@ use super::guard::Guard;
 use super::index::{Index, KeyHash, Ranking, Tier, Upcoming, mix, mix_by};
 use super::memory::OnceBox;
 use super::owned::OwnedGuard;
-
-use super::pool::{MAX_CAPACITY, Moment, Node, NodeId, Pool, Shape};
+use super::pool::{Batch, MAX_CAPACITY, Moment, Node, NodeId, Pool, Shape};
 use super::thread::{Local, Record, Threads};
 use crate::sync::Tally;
 use crate::unwind::FirstPanic;
@@ -30,8 +30,8 @@ pub(crate) struct Options {
 
 /// It allocates nothing until it is first pinned.
 pub(crate) struct Store<K, V, L: Local> {
-    /// Differs from that of every other store, and is not zero.
-    serial: u64,
+    /// That of its threads, which a thread sets before it joins. Until then it is zero.
+    serial: Tally,
     /// Odd. It multiplies each hash, and is the first segment's salt.
     seed: u64,
     shared: OnceBox<Shared<K, V, L>>,
@@ -43,13 +43,27 @@ pub(crate) struct Store<K, V, L: Local> {
 
 /// The part of a store that never moves, so that each thread's record can lead to it. It is
 /// invariant in `K` and `V`.
-pub(super) struct Shared<K, V, L: Local> {
+#[repr(transparent)]
+pub(super) struct Shared<K, V, L>(Untyped<L>, PhantomData<*mut (K, V)>);
+
+/// The same, for the code that need not be compiled for each type of key and value.
+pub(super) struct Untyped<L> {
     pub(super) index: Index,
     pub(super) threads: Arc<Threads<L>>,
     pub(super) capacity: Option<usize>,
     /// Whether a node was ever linked to another's key.
     pub(super) shares_keys: Tally,
-    owns: PhantomData<*mut (K, V)>,
+    /// [`Shared::empty_batch`] for its types.
+    pub(super) empty_batch: unsafe fn(&Self, &Batch, &mut Vec<NodeId>, &mut FirstPanic),
+}
+
+impl<K, V, L> Deref for Shared<K, V, L> {
+    type Target = Untyped<L>;
+
+    #[inline]
+    fn deref(&self) -> &Untyped<L> {
+        &self.0
+    }
 }
 
 // SAFETY: it owns its keys and values.
@@ -73,14 +87,17 @@ pub(crate) struct Census {
 
 impl<K, V, L: Local> Store<K, V, L> {
     pub(crate) fn new(options: Options, new_local: fn() -> L) -> Self {
-        static SERIALS: AtomicU64 = AtomicU64::new(1);
-        // Relaxed: it only has to be unique.
-        let serial = SERIALS.fetch_add(1, Relaxed);
-        // A check must take the same steps each time that it is run.
+        static STORES: AtomicU64 = AtomicU64::new(1);
+        // A check must take the same steps each time that it is run. Relaxed: it only has to vary.
         let is_check = cfg!(any(crossbeam_loom, tierhash_checks));
+        let number = if is_check {
+            1
+        } else {
+            STORES.fetch_add(1, Relaxed)
+        };
         Self {
-            serial,
-            seed: mix(mix(if is_check { 1 } else { serial })) | 1,
+            serial: Tally::default(),
+            seed: mix(mix(number)) | 1,
             shared: OnceBox::new(),
             options,
             new_local,
@@ -99,7 +116,7 @@ impl<K, V, L: Local> Store<K, V, L> {
 
     #[inline(always)]
     pub(crate) fn pin(&self, upcoming: Upcoming) -> OwnedGuard<'_, K, V, L> {
-        let record = Record::current(self.serial).unwrap_or_else(|| self.join());
+        let record = Record::current(self.serial.get()).unwrap_or_else(|| self.join());
         // SAFETY: serial numbers are unique, so it is this thread's record in this store.
         unsafe {
             record.as_ref().directory.prefetch(upcoming);
@@ -116,37 +133,17 @@ impl<K, V, L: Local> Store<K, V, L> {
         self.is_used().then(|| self.pin(Upcoming::Any))
     }
 
+    /// The calling thread's record, when it was not found at once.
     #[cold]
     fn join(&self) -> NonNull<Record<L>> {
-        let shared = self.shared.get_or_init(|| {
-            let Options {
-                capacity,
-                collision_rate,
-                ranking,
-                fields,
-            } = self.options;
-            let (pool, most) = (
-                Pool::new(Shape::new::<K, V>(fields)),
-                capacity.unwrap_or(MAX_CAPACITY),
-            );
-            let index = Index::new(
-                (self.serial, self.seed),
-                most,
-                collision_rate,
-                ranking,
-                pool,
-            );
-            Shared {
-                index: index.expect("tierhash: out of memory"),
-                threads: Threads::new(capacity, self.new_local),
-                capacity,
-                shares_keys: Tally::default(),
-                owns: PhantomData,
-            }
-        });
-        shared
-            .threads
-            .join(self.serial, NonNull::from(shared).cast())
+        let (shape, empty) = (
+            Shape::new::<K, V>(self.options.fields),
+            Shared::<K, V, L>::empty_batch,
+        );
+        let new = || Untyped::new(self.options, self.seed, self.new_local, shape, empty);
+        let shared = self.shared.get_or_init(|| Shared(new(), PhantomData));
+        self.serial.set(shared.index.serial);
+        shared.threads.join(NonNull::from(shared).cast())
     }
 
     /// Takes the next entry out of a store that is good for nothing else afterwards.
@@ -163,21 +160,51 @@ impl<K, V, L: Local> Store<K, V, L> {
             self.taken = Some((position, place.number() + 1));
             let Some(id) = place.take() else { continue };
             // SAFETY: at rest a slot holds a live node that is in no other slot, and it has just
-            // left that one. No reader remains.
+            // left that one. No reader remains. A live node has its value and the use of its key.
             unsafe {
-                let state = &shared.node(id).state;
-                let live = state.load();
-                state.prepare(live.aborted());
-                if let (Some(key), Some(value), _) = shared.empty(id) {
-                    return Some((key, value, live.deadline().moment()));
-                }
+                let node = shared.node(id);
+                let state = node.state.load();
+                let holder = if state.is_linked() {
+                    shared.node(node.link())
+                } else {
+                    node
+                };
+                return Some((
+                    holder.take_key(),
+                    node.take_value(),
+                    state.deadline().moment(),
+                ));
             }
         }
     }
 }
 
-impl<K, V, L: Local> Shared<K, V, L> {
-    pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
+impl<L: Local> Untyped<L> {
+    fn new(
+        options: Options,
+        seed: u64,
+        new_local: fn() -> L,
+        shape: Shape,
+        empty_batch: unsafe fn(&Self, &Batch, &mut Vec<NodeId>, &mut FirstPanic),
+    ) -> Self {
+        let threads = Threads::new(options.capacity, new_local);
+        let index = Index::new(
+            (threads.serial(), seed),
+            options.capacity.unwrap_or(MAX_CAPACITY),
+            options.collision_rate,
+            options.ranking,
+            Pool::new(shape),
+        );
+        Self {
+            index: index.expect("tierhash: out of memory"),
+            threads,
+            capacity: options.capacity,
+            shares_keys: Tally::default(),
+            empty_batch,
+        }
+    }
+
+    fn bytes(&self, pin: Pin<'_>) -> usize {
         let parts = self.index.bytes(pin) + self.index.pool.bytes(pin) + self.threads.bytes(pin);
         let records = self.threads.registry(pin).records.iter();
         size_of::<Self>()
@@ -186,7 +213,9 @@ impl<K, V, L: Local> Shared<K, V, L> {
                 .index
                 .shared_bytes(pin, records.map(|it| &it.directory))
     }
+}
 
+impl<K, V, L: Local> Shared<K, V, L> {
     /// # Safety
     ///
     /// As for [`Pool::address`], for as long as the result is in use.
@@ -196,41 +225,52 @@ impl<K, V, L: Local> Shared<K, V, L> {
         unsafe { &*self.index.pool.address(id).cast() }
     }
 
-    /// Moves out what a dead node owns, and gives the nodes that are thereby left empty.
+    /// Drops what the nodes of a batch own. It keeps those that are thereby free, and adds any key
+    /// `holders` that are free too.
     ///
     /// # Safety
     ///
-    /// The node was filled, no reader can reach it, and this is called once for that filling. The
-    /// caller is pinned, or has the store to itself.
-    #[inline(always)]
-    pub(super) unsafe fn empty(&self, id: NodeId) -> (Option<K>, Option<V>, [Option<NodeId>; 2]) {
-        // SAFETY: the node is the caller's. Its value is there unless it was moved, and its key
-        // unless it is linked or has passed the key on.
-        unsafe {
-            let node = self.node(id);
+    /// The store has these types. The nodes were retired, no reader can reach them, and they are
+    /// emptied once. The caller is pinned, or has the store to itself.
+    unsafe fn empty_batch(
+        store: &Untyped<L>,
+        batch: &Batch,
+        holders: &mut Vec<NodeId>,
+        panic: &mut FirstPanic,
+    ) {
+        // Read after the end of a period, which follows the retirement of any node that shares a key.
+        if !needs_drop::<(K, V)>() && store.shares_keys.get() == 0 {
+            return;
+        }
+        // SAFETY: the nodes are the caller's. A node's value is there unless it was moved, and its
+        // key unless it is linked or has passed the key on.
+        batch.retain(|id| unsafe {
+            let node_at = |id| &*store.index.pool.address(id).cast::<Node<K, V>>();
+            let node = node_at(id);
             let state = node.state.load();
             if state.is_self_contained() {
-                return (
-                    Some(node.take_key()),
-                    Some(node.take_value()),
-                    [Some(id), None],
-                );
+                panic.catch(|| drop(node.take_value()));
+                panic.catch(|| drop(node.take_key()));
+                return true;
             }
-            crate::cold::cold_path();
-            let value = (!state.value_moved()).then(|| node.take_value());
+            if !state.value_moved() {
+                panic.catch(|| drop(node.take_value()));
+            }
             // The two halves of a holder are emptied in either order, perhaps by different threads.
-            let half = |id| self.node(id).state.mark_half_emptied().then_some(id);
-            match (state.is_linked(), state.key_passed()) {
-                (true, true) => (None, value, [Some(id), None]),
-                // It is the key's last user. Each earlier one was unlinked before it, so their
-                // readers have gone too.
-                (true, false) => {
-                    let key = self.node(node.link()).take_key();
-                    (Some(key), value, [Some(id), half(node.link())])
-                }
-                (false, _) => (None, value, [half(id), None]),
+            if state.key_passed() {
+                return state.is_linked() || node.state.mark_half_emptied();
             }
-        }
+            // If it is linked, it is the key's last user. Each earlier one was unlinked before it,
+            // so their readers have gone too.
+            let holder = state.is_linked().then(|| node.link());
+            panic.catch(|| drop(holder.map_or(node, node_at).take_key()));
+            if let Some(holder) = holder
+                && node_at(holder).state.mark_half_emptied()
+            {
+                holders.push(holder);
+            }
+            true
+        });
     }
 }
 
@@ -239,7 +279,7 @@ impl<K, V, L: Local> Guard<K, V, L> {
         let (index, threads, pin) = (&self.store().index, &*self.store().threads, self.pin());
         let mut census = Census {
             nodes_free: index.pool.free_len(),
-            nodes_retired: index.pool.sealed_len(),
+            nodes_retired: index.pool.retired_len(pin),
             bytes: self.store().bytes(pin),
             ..Census::default()
         };
@@ -250,9 +290,8 @@ impl<K, V, L: Local> Guard<K, V, L> {
             let [secondary, overflow] = segment.spilled();
             census.spilled = [census.spilled[0] + secondary, census.spilled[1] + overflow];
         }
-        for record in &threads.registry(pin).records {
+        for record in threads.registry(pin).records {
             census.nodes_free += record.nodes.free_len(pin);
-            census.nodes_retired += record.nodes.retired.len();
         }
         let idle = census.nodes_free + census.nodes_retired;
         census.nodes_in_use = index.pool.len(pin).saturating_sub(idle);
@@ -272,17 +311,16 @@ impl<K, V, L: Local> Drop for Store<K, V, L> {
             panic.drop_each(key, value);
         }
         if let Some(shared) = self.shared.get().filter(|_| needs_drop::<(K, V)>()) {
-            // SAFETY: threads join and prune only in an operation.
-            for record in unsafe { shared.threads.records_at_rest() } {
-                shared.index.pool.drain(&record.nodes, |id| {
-                    // SAFETY: it was retired once, and no reader remains.
-                    let (key, value, _) = unsafe { shared.empty(id) };
-                    panic.drop_each(key, value);
+            // SAFETY: no operation is in flight, and each retired node is given once.
+            unsafe {
+                (shared.index.pool).drain(&mut |batch| {
+                    (shared.empty_batch)(shared, batch, &mut Vec::new(), &mut panic);
                 });
             }
         }
+        let own = Record::<L>::find(self.serial.get());
         self.shared = OnceBox::new();
-        if let Some(record) = Record::<L>::current(self.serial) {
+        if let Some(record) = own {
             // SAFETY: the record is this thread's, and is not used again.
             unsafe { Record::leave_now(record) };
         }

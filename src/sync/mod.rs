@@ -41,6 +41,17 @@ pub(crate) use {
     native::{AtomicBool, AtomicPtr, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize},
 };
 
+/// Thread-locals that start as constants, which the checking builds' twins cannot say.
+macro_rules! const_thread_local {
+    ($($(#[$attribute:meta])* static $name:ident: $type:ty = $init:expr;)*) => {$(
+        #[cfg(any(crossbeam_loom, tierhash_checks))]
+        $crate::sync::thread_local!(static $name: $type = $init;);
+        #[cfg(not(any(crossbeam_loom, tierhash_checks)))]
+        std::thread_local!($(#[$attribute])* static $name: $type = const { $init });
+    )*};
+}
+pub(crate) use const_thread_local;
+
 /// What can wait for another thread, for `load` alone.
 pub(crate) mod blocking {
     #[cfg(crossbeam_loom)]
@@ -120,6 +131,10 @@ impl Drop for Raised<'_> {
 pub(crate) struct Counter(native::AtomicIsize);
 
 impl Counter {
+    pub(crate) const fn new() -> Self {
+        Self(native::AtomicIsize::new(0))
+    }
+
     /// Zero if a subtraction has overtaken its addition.
     #[inline]
     pub(crate) fn get(&self) -> usize {
@@ -136,17 +151,20 @@ impl Counter {
         self.0.fetch_sub(amount.cast_signed(), Ordering::Relaxed);
     }
 
-    pub(crate) fn sub_down_to_zero(&self, amount: usize) {
-        let less = |count: isize| Some((count - amount.cast_signed()).max(0));
-        let _ = (self.0).fetch_update(Ordering::Relaxed, Ordering::Relaxed, less);
+    /// Leaves zero.
+    pub(crate) fn take(&self) -> usize {
+        match self.get() {
+            0 => 0,
+            _ => self.0.swap(0, Ordering::Relaxed).max(0).cast_unsigned(),
+        }
     }
 }
 
 /// The serial number of the one store that something is used with. It publishes nothing.
 #[derive(Debug, Default)]
-pub(crate) struct Owner(native::AtomicU64);
+pub(crate) struct FirstUser(native::AtomicU64);
 
-impl Owner {
+impl FirstUser {
     /// Panics unless `serial`, which is not zero, is the first that it was given.
     #[inline]
     pub(crate) fn confirm(&self, serial: u64) {
@@ -155,5 +173,19 @@ impl Owner {
             let first = self.0.compare_exchange(0, serial, order, order);
             assert!(first.err().is_none_or(|first| first == serial));
         }
+    }
+}
+
+/// Keeps other data off a value's cache lines. Alignment would too, but makes allocating much dearer.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Apart<T>([u64; 7], T, [u64; 7]);
+
+impl<T> std::ops::Deref for Apart<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.1
     }
 }

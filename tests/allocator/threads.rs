@@ -1,6 +1,6 @@
 //! What threads cost a table while they live, and that they cost nothing afterwards.
 
-use std::sync::Barrier;
+use std::sync::{Barrier, Mutex};
 use std::thread;
 
 use tierhash::Cache;
@@ -119,4 +119,32 @@ fn stats_count_the_bytes_of_live_threads() {
     println!("{bytes} bytes, stats {reported}");
     // crossbeam does not say whether a thread that has raced still has a used bag to free.
     assert!((reported - bytes).abs() < 0.05 * bytes + 64.0 * 2_072.0);
+}
+
+#[test]
+fn any_call_gives_back_what_a_thread_kept_for_tables_that_were_dropped() {
+    let (account, kept) = (Account::open(), Cache::<u64, u64>::new(1));
+    let (tables, turn) = (Mutex::new(Vec::new()), Barrier::new(2));
+    let read = |cache: &Cache<u64, u64>| assert!(cache.get(&0).is_none());
+    let left = thread::scope(|scope| {
+        scope.spawn(|| {
+            account.join();
+            read(&kept);
+            (0..2).for_each(|_| _ = turn.wait());
+            tables.lock().unwrap().iter().for_each(read);
+            (0..2).for_each(|_| _ = turn.wait());
+            read(&kept);
+            (0..2).for_each(|_| _ = turn.wait());
+        });
+        turn.wait();
+        let before = account.bytes();
+        *tables.lock().unwrap() = Vec::from_iter((0..1_000).map(|_| Cache::new(1)));
+        (0..2).for_each(|_| _ = turn.wait());
+        *tables.lock().unwrap() = Vec::new();
+        (0..2).for_each(|_| _ = turn.wait());
+        let left = account.bytes() - before;
+        turn.wait();
+        left
+    });
+    assert!(left < 2_048, "{left} bytes");
 }

@@ -1,7 +1,8 @@
 //! Removed values are dropped in good time, whatever came before.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Barrier};
+use std::thread;
 
 use tierhash::{Cache, Eviction};
 
@@ -106,7 +107,7 @@ fn a_thread_that_works_through_a_backlog_holds_up_no_other() {
                     && let Some(map) = shared.upgrade()
                 {
                     let remove = move || (map.remove(&1).is_some(), map.reclaim());
-                    std::thread::spawn(remove).join().unwrap();
+                    thread::spawn(remove).join().unwrap();
                 }
             };
             map.insert(0, on_drop(Box::new(let_another_thread_remove)));
@@ -116,6 +117,75 @@ fn a_thread_that_works_through_a_backlog_holds_up_no_other() {
         assert!(
             (1..1_000).contains(&after),
             "dropped after {after} of the backlog"
+        );
+    });
+}
+
+/// Each entry's `Drop` removes the next.
+#[test]
+fn one_reclaim_drops_a_chain_of_any_length() {
+    must_end(|| {
+        for length in [10, 20_000] {
+            let (map, dropped) = (Arc::new(tierhash::Map::new()), Arc::new(AtomicU64::new(0)));
+            for key in 0..length {
+                let (shared, dropped) = (Arc::downgrade(&map), Arc::clone(&dropped));
+                let remove_next = move || {
+                    dropped.fetch_add(1, Relaxed);
+                    shared.upgrade().map(|map| map.remove(&(key + 1)).is_some());
+                };
+                map.insert(key, OnDrop(Some(Box::new(remove_next))));
+            }
+            map.remove(&0);
+            map.reclaim();
+            assert_eq!((map.len(), dropped.load(Relaxed)), (0, length as u64));
+        }
+    });
+}
+
+#[test]
+fn reclaim_ends_although_each_drop_replaces_an_entry_with_its_like() {
+    fn endless(map: &Arc<tierhash::Map<i32, OnDrop>>) -> OnDrop {
+        let shared = Arc::downgrade(map);
+        let replace = move || _ = shared.upgrade().map(|map| map.insert(0, endless(&map)));
+        OnDrop(Some(Box::new(replace)))
+    }
+    must_end(|| {
+        let map = Arc::default();
+        (0..2).for_each(|_| tierhash::Map::insert(&map, 0, endless(&map)));
+        map.reclaim();
+        assert_eq!(map.stats().nodes_awaiting_reclamation, 1);
+    });
+}
+
+/// The second reader has already found the first in the way when it begins to hold an entry.
+#[test]
+fn the_last_of_two_overlapping_readers_drops_the_backlog() {
+    must_end(|| {
+        let setup = Setup {
+            logged: false,
+            ..Setup::new(10)
+        };
+        let (map, turn) = (setup.build(Kind::Table), Barrier::new(2));
+        map.fill(0..10);
+        let write = || (0..300).for_each(|i| map.put(i % 10, i));
+        thread::scope(|scope| {
+            let first = map.entry(0);
+            let second = scope.spawn(|| {
+                write();
+                let _second = map.entry(0);
+                scope.spawn(write).join().unwrap();
+                turn.wait();
+                turn.wait();
+            });
+            turn.wait();
+            drop(first);
+            turn.wait();
+            second.join().unwrap();
+        });
+        assert!(
+            map.live_values() <= 10 + 16 + 1 + 4,
+            "{}",
+            map.live_values()
         );
     });
 }

@@ -135,3 +135,25 @@ fn hundreds_of_threads_share_a_table_at_once() {
     });
     map.assert_healthy();
 }
+
+#[test]
+fn len_counts_every_key_that_stays_while_threads_add_and_remove_others() {
+    const STAYING: u64 = 100;
+    let setup = Setup {
+        capacity: 2 * STAYING,
+        logged: false,
+        ..SETUP
+    };
+    for map in setup.each() {
+        map.fill(0..STAYING);
+        race(8, |thread| {
+            for _ in 0..3_000 {
+                match thread % 4 {
+                    0 => assert!(map.len() >= STAYING && !map.is_empty()),
+                    1 => _ = map.remove(STAYING),
+                    _ => _ = (map.add(STAYING, 0), map.remove(STAYING)),
+                }
+            }
+        });
+    }
+}

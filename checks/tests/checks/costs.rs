@@ -1,6 +1,7 @@
 //! What must not grow with the table, counted in atomic steps so that no timer is needed.
 
 mod past;
+mod threads;
 
 use std::time::Duration;
 

@@ -119,7 +119,7 @@ impl Map {
                 position.map(|at| self.end(at, Exit::Removed)).into()
             }
             Op::Get(key) => self.touch(key).into(),
-            Op::Peek(key) | Op::Scan(key) => self.value(key).into(),
+            Op::Peek(key) | Op::Count(key) | Op::Scan(key) => self.value(key).into(),
             Op::Walk => Reply::Found(self.entries.len() as u32),
             Op::SetLife(key, life) => {
                 let position = self.position(key);

@@ -1,53 +1,59 @@
-//! Work that a thread owes a store, and does when its outermost guard ends.
+//! What has a thread do more than unpin as its outermost guard ends.
 //!
-//! Only then can a grace period pass, and user code run with nothing half done. Every access is
-//! `Relaxed`: a duty only says where to look.
+//! Only then can a grace period pass, and user code run with nothing half done. A guard's end makes
+//! one comparison: the store's count of alerts with the count that the thread has attended to.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-#[derive(Clone, Copy)]
-pub(in crate::raw) enum Duty {
-    /// It has retired its quota of nodes.
-    Nodes = 1,
-    /// It has retired a part of the structure.
-    Garbage = 2,
-    /// A thread has come or gone.
-    Threads = 4,
-    /// All removed entries should be dropped now.
-    Flush = 8,
-    /// Another thread could not drop them, perhaps because this one was pinned.
-    Retry = 16,
-    /// The thread is exiting, and gives up its record.
-    Leave = 32,
-    /// The directory has been replaced.
-    Directory = 64,
+use crate::sync::Apart;
+
+/// How often all of a store's threads were told to look at its state. Every operation reads it, so
+/// it has a cache line to itself. Relaxed: it only says when to look.
+#[derive(Default)]
+pub(in crate::raw) struct Alerts(Apart<AtomicU64>);
+
+impl Alerts {
+    pub(in crate::raw) fn raise(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
 }
 
-#[derive(Default)]
-pub(in crate::raw) struct Duties(AtomicU8);
+/// One thread's reasons to look. A new thread has one.
+pub(in crate::raw) struct Duties {
+    /// The alerts that it has attended to, or the maximum if it has a reason of its own.
+    attended: Cell<u64>,
+    /// Whether it has been asked to collect, however little is waiting.
+    must_collect: Cell<bool>,
+}
 
 impl Duties {
-    #[inline]
-    pub(in crate::raw) fn any(&self) -> bool {
-        self.0.load(Relaxed) != 0
-    }
-
-    pub(in crate::raw) fn has(&self, duty: Duty) -> bool {
-        self.0.load(Relaxed) & duty as u8 != 0
-    }
-
-    pub(in crate::raw) fn is_only(&self, duty: Duty) -> bool {
-        self.0.load(Relaxed) & !(duty as u8 | Duty::Leave as u8) == 0
-    }
-
-    pub(in crate::raw) fn raise(&self, duty: Duty) {
-        if !self.has(duty) {
-            self.0.fetch_or(duty as u8, Relaxed);
+    pub(super) fn new() -> Self {
+        Self {
+            attended: Cell::new(u64::MAX),
+            must_collect: Cell::new(false),
         }
     }
 
-    /// Takes all but [`Duty::Leave`], which lasts.
-    pub(in crate::raw) fn take(&self) -> Self {
-        Self(AtomicU8::new(self.0.fetch_and(Duty::Leave as u8, Relaxed)))
+    #[inline]
+    pub(in crate::raw) fn any(&self, alerts: &Alerts) -> bool {
+        alerts.0.load(Relaxed) != self.attended.get()
+    }
+
+    #[inline]
+    pub(in crate::raw) fn look(&self) {
+        self.attended.set(u64::MAX);
+    }
+
+    #[inline]
+    pub(in crate::raw) fn collect(&self) {
+        self.must_collect.set(true);
+        self.look();
+    }
+
+    /// Clears them, and says whether the thread must collect.
+    pub(in crate::raw) fn take(&self, alerts: &Alerts) -> bool {
+        self.attended.set(alerts.0.load(Relaxed));
+        self.must_collect.take()
     }
 }

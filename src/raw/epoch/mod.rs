@@ -5,15 +5,18 @@
 //! the collector, the store's drop finds everything, and a stalled reader piles up nothing there.
 
 mod duties;
+mod roster;
 mod stack;
 mod swap;
 
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_epoch::{Collector, LocalHandle};
 
-pub(super) use duties::{Duties, Duty};
+use duties::{Alerts, Duties};
+pub(super) use roster::{Leased, Roster, Tenancy};
 pub(super) use stack::{Link, Owned, Stack};
 pub(crate) use swap::Swap;
 
@@ -38,6 +41,19 @@ struct Garbage {
     stamp: Stamp,
 }
 
+/// A leaked box that readers may still be borrowing from. A `Box` would claim to be the only way to it.
+struct Unlinked<T>(NonNull<T>);
+
+// SAFETY: it owns a `T`.
+unsafe impl<T: Send> Send for Unlinked<T> {}
+
+impl<T> Drop for Unlinked<T> {
+    fn drop(&mut self) {
+        // SAFETY: it is a box, and is dropped after its grace period.
+        drop(unsafe { Box::from_raw(self.0.as_ptr()) });
+    }
+}
+
 /// One store's grace periods. It has a collector of its own, so that a reader of another table
 /// delays nothing here.
 #[derive(Default)]
@@ -47,8 +63,7 @@ pub(super) struct Grace {
     ended: Arc<AtomicU64>,
     garbage: Stack<Garbage>,
     garbage_bytes: Counter,
-    /// The latest period that had ended when the garbage was last gone through.
-    searched: Tally,
+    pub(super) alerts: Alerts,
 }
 
 impl Grace {
@@ -95,11 +110,6 @@ impl Grace {
     /// Drops the garbage whose period has ended.
     pub(super) fn drop_garbage(&self) {
         let ended = self.ended();
-        // Behind a stalled reader it piles up, and none of it can have become ready.
-        if self.searched.get() == ended {
-            return;
-        }
-        self.searched.set(ended);
         for link in self.garbage.take_all() {
             if link.stamp <= ended {
                 self.garbage_bytes.sub(link.bytes);
@@ -109,9 +119,10 @@ impl Grace {
         }
     }
 
-    /// Whether a period would free more than the bag that it leaves with the thread.
-    pub(super) fn has_much_garbage(&self) -> bool {
-        TINY || self.garbage_bytes.get() > BYTES_PER_BAG
+    /// Whether the garbage is worth a period, which reads the handle of each of so many `threads`
+    /// and leaves a bag behind.
+    pub(super) fn has_much_garbage(&self, threads: usize) -> bool {
+        self.garbage_bytes.get() > threads * BYTES_PER_BAG
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -123,7 +134,7 @@ impl Grace {
     }
 }
 
-/// One thread's part in one store's grace periods.
+/// One thread's part in one store's grace periods. Only it uses its duties.
 pub(super) struct Participant {
     /// Touched only by the owner, and by whoever drops the last of the store.
     handle: UnsafeCell<Option<LocalHandle>>,
@@ -140,7 +151,8 @@ pub(super) struct Participant {
     grace: *const Grace,
 }
 
-// SAFETY: the handle is reached only through `unsafe` methods that keep it to one thread at a time.
+// SAFETY: the handle is reached only through `unsafe` methods that keep it to one thread at a time,
+// and the duties only by the owner.
 unsafe impl Sync for Participant {}
 // SAFETY: crossbeam's handle is `!Send` because it shares unsynchronised counters with its guards,
 // and not because it is tied to a thread. It moves only once no guard can be used again.
@@ -150,13 +162,22 @@ impl Participant {
     pub(super) fn new(grace: &Grace) -> Self {
         Self {
             handle: UnsafeCell::new(Some(grace.collector.register())),
-            duties: Duties::default(),
+            duties: Duties::new(),
             number: Tally::default(),
             rebuilds: Tally::default(),
             thaws: Tally::default(),
             bags: Tally::default(),
             grace,
         }
+    }
+
+    /// # Safety
+    ///
+    /// The caller is the owner, and the store is still there.
+    #[inline]
+    pub(super) unsafe fn has_duties(&self) -> bool {
+        // SAFETY: the store holds the `Grace`.
+        self.duties.any(unsafe { &(*self.grace).alerts })
     }
 
     /// What the collector keeps for it.
@@ -224,6 +245,15 @@ impl<'g> Pin<'g> {
 
     /// Drops `object`, which holds about `bytes`, once every pin that exists now has ended.
     pub(super) fn retire(self, object: impl Send + 'static, bytes: usize) {
+        self.defer_drop(object, bytes);
+        match TINY {
+            true => self.participant.duties.collect(),
+            false => self.participant.duties.look(),
+        }
+    }
+
+    /// The same, for something small that can wait until a thread next has a reason to look.
+    fn defer_drop(self, object: impl Send + 'static, bytes: usize) {
         let grace = self.grace();
         let bytes = bytes + size_of::<Link<Garbage>>();
         grace.garbage_bytes.add(bytes);
@@ -232,7 +262,6 @@ impl<'g> Pin<'g> {
             bytes,
             stamp: grace.stamp(),
         }));
-        self.participant.duties.raise(Duty::Garbage);
     }
 
     /// The same for a box that readers may still be borrowing from.
@@ -241,16 +270,7 @@ impl<'g> Pin<'g> {
     ///
     /// `object` is from `Box::into_raw`, is retired once, and no new pin can reach it.
     pub(super) unsafe fn retire_box<T: Send + 'static>(self, object: *mut T, bytes: usize) {
-        /// A `Box` would claim to be the only way to the object.
-        struct Shared<T>(*mut T);
-        // SAFETY: it owns a `T`.
-        unsafe impl<T: Send> Send for Shared<T> {}
-        impl<T> Drop for Shared<T> {
-            fn drop(&mut self) {
-                // SAFETY: it is a box, and its grace period has ended.
-                drop(unsafe { Box::from_raw(self.0) });
-            }
-        }
-        self.retire(Shared(object), bytes);
+        // SAFETY: as the caller promises.
+        self.retire(Unlinked(unsafe { NonNull::new_unchecked(object) }), bytes);
     }
 }

@@ -1,17 +1,17 @@
 //! A value that threads read under a pin, and replace whole.
 
 use std::marker::PhantomData;
-use std::ptr;
+use std::ptr::{self, NonNull};
 
-use super::Pin;
+use super::{Pin, Unlinked};
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicPtr, Owner};
+use crate::sync::{AtomicPtr, FirstUser};
 
 /// It starts empty. Every access is `SeqCst`, and pairs with every other.
 pub(crate) struct Swap<T> {
     value: AtomicPtr<T>,
     /// The store whose guards protect it, if it is used from outside `raw`.
-    pub(in crate::raw) owner: Owner,
+    pub(in crate::raw) owner: FirstUser,
     owns: PhantomData<*mut T>,
 }
 
@@ -24,7 +24,7 @@ impl<T> Default for Swap<T> {
     fn default() -> Self {
         Self {
             value: AtomicPtr::default(),
-            owner: Owner::default(),
+            owner: FirstUser::default(),
             owns: PhantomData,
         }
     }
@@ -62,16 +62,21 @@ impl<T> Swap<T> {
     where
         T: Send + 'static,
     {
+        if let Some(unlinked) = self.exchange(old, new)? {
+            pin.retire(unlinked, old_bytes);
+        }
+        Ok(())
+    }
+
+    /// The same, but the caller must keep the old value for a grace period.
+    pub(super) fn exchange(&self, old: Option<&T>, new: T) -> Result<Option<Unlinked<T>>, T> {
         let old = old.map_or(ptr::null_mut(), |old| ptr::from_ref(old).cast_mut());
         let new = Box::into_raw(Box::new(new));
         match self.value.compare_exchange(old, new, SeqCst, SeqCst) {
-            Ok(old) if old.is_null() => {}
-            // SAFETY: it was boxed here, and this thread alone has unlinked it.
-            Ok(old) => unsafe { pin.retire_box(old, old_bytes) },
+            Ok(old) => Ok(NonNull::new(old).map(Unlinked)),
             // SAFETY: it was never shared.
-            Err(_) => return Err(*unsafe { Box::from_raw(new) }),
+            Err(_) => Err(*unsafe { Box::from_raw(new) }),
         }
-        Ok(())
     }
 }
 

@@ -38,8 +38,11 @@ impl Batch {
         self.len.get() as usize
     }
 
+    #[inline]
     pub(in crate::raw) fn iter(&self) -> impl Iterator<Item = NodeId> {
-        (self.nodes[..self.len()].iter()).filter_map(|node| NodeId::new(node.load(Relaxed)))
+        // SAFETY: as in `pop`.
+        (self.nodes[..self.len()].iter())
+            .map(|it| unsafe { NodeId::new_unchecked(it.load(Relaxed)) })
     }
 
     #[inline]
@@ -51,12 +54,30 @@ impl Batch {
         Some(unsafe { NodeId::new_unchecked(node.load(Relaxed)) })
     }
 
-    /// Replaces the contents with the first [`BATCH`] of `nodes`, which may be drawn from them.
+    /// Replaces the contents with the first [`BATCH`] of `nodes`.
     #[inline]
     pub(super) fn fill(&self, nodes: impl Iterator<Item = u32>) {
         let places = self.nodes.iter().zip(nodes);
         let filled = places.map(|(place, node)| place.store(node, Relaxed));
         self.len.set(filled.count() as u64);
+    }
+
+    #[inline]
+    pub(in crate::raw) fn retain(&self, mut is_kept: impl FnMut(NodeId) -> bool) {
+        let mut kept = 0;
+        for id in self.iter() {
+            self.nodes[kept % BATCH].store(id.get(), Relaxed);
+            kept += usize::from(is_kept(id));
+        }
+        self.len.set(kept as u64);
+    }
+
+    /// Adds as many of `nodes` as there is room for.
+    #[inline]
+    pub(super) fn extend(&self, nodes: impl Iterator<Item = u32>) {
+        let places = self.nodes[self.len()..].iter().zip(nodes);
+        let filled = places.map(|(place, node)| place.store(node, Relaxed));
+        self.len.add(filled.count() as u64);
     }
 
     /// Says which period it waits for, and whether its nodes then have contents to drop.
@@ -81,17 +102,17 @@ impl Batch {
 
 /// Gathers free nodes into as few batches as hold them, since a batch takes more memory than a few.
 #[derive(Default)]
-pub(in crate::raw) struct Packer(Option<Owned<Batch>>);
+pub(super) struct Packer(Option<Owned<Batch>>);
 
 impl Packer {
     /// Gives back a batch that is now full or empty.
-    pub(in crate::raw) fn add(&mut self, batch: Owned<Batch>) -> Option<Owned<Batch>> {
+    pub(super) fn add(&mut self, batch: Owned<Batch>) -> Option<Owned<Batch>> {
         if batch.len() == BATCH {
             return Some(batch);
         }
         if let Some(filling) = &self.0 {
             let more = std::iter::from_fn(|| batch.pop());
-            filling.fill(filling.iter().chain(more).map(NodeId::get));
+            filling.extend(more.map(NodeId::get));
         }
         match batch.len() {
             0 => Some(batch),
@@ -99,7 +120,7 @@ impl Packer {
         }
     }
 
-    pub(in crate::raw) fn finish(self) -> Option<Owned<Batch>> {
+    pub(super) fn finish(self) -> Option<Owned<Batch>> {
         self.0
     }
 }
@@ -111,67 +132,74 @@ pub(in crate::raw) struct Ring {
     added: AtomicU64,
     /// How many were ever taken.
     taken: AtomicU64,
+    /// How many it may hold before its thread sees whether to collect. At most [`BATCH`].
+    pub(super) quota: Tally,
     cells: [AtomicU32; BATCH],
 }
 
-impl Default for Ring {
-    fn default() -> Self {
-        Self {
-            added: AtomicU64::default(),
-            taken: AtomicU64::default(),
-            cells: std::array::from_fn(|_| AtomicU32::default()),
-        }
-    }
-}
-
 impl Ring {
-    /// Adds `node` and says how many are waiting.
+    /// One that counts on from `total`.
+    pub(super) fn new(total: u64, quota: usize) -> Self {
+        let ring = Self {
+            added: AtomicU64::new(total),
+            taken: AtomicU64::new(total),
+            quota: Tally::default(),
+            cells: std::array::from_fn(|_| AtomicU32::default()),
+        };
+        ring.quota.set(quota as u64);
+        ring
+    }
+
+    /// Adds `node` and says whether the ring has reached its quota.
     ///
     /// # Safety
     ///
-    /// Only the owner calls this, and it drains the ring whenever the result reaches [`BATCH`].
+    /// Only the owner calls this, and it then drains the ring if that is full.
     #[inline]
-    pub(super) unsafe fn push(&self, node: NodeId) -> u64 {
+    pub(super) unsafe fn push(&self, node: NodeId) -> bool {
         // Relaxed: the owner reads its own write, and the store of `added` publishes the cell.
         let added = self.added.load(Relaxed);
         self.cell(added).store(node.get(), Relaxed);
         // Release: pairs with `drain`, which thereby also sees the node unlinked.
         self.added.store(added + 1, Release);
         // Acquire: pairs with the exchange in `drain`, so its reads precede the reuse of a cell.
-        added + 1 - self.taken.load(Acquire)
+        added + 1 - self.taken.load(Acquire) >= self.quota.get()
     }
 
-    /// Moves every waiting node to `batch`.
+    /// Moves as many waiting nodes to `batch` as it has room for.
     pub(super) fn drain(&self, batch: &Batch) {
+        let before = batch.len() as u64;
         loop {
             // Acquire: pairs with the exchange below, so that `added` is not the older of the two.
             let taken = self.taken.load(Acquire);
             // Acquire: pairs with `push`.
-            let added = self.added.load(Acquire);
+            let end = (self.added.load(Acquire)).min(taken + BATCH as u64 - before);
             // Relaxed: a cell is overwritten only after `taken` has moved, and then this copy is
             // discarded.
-            match added - taken == BATCH as u64 {
+            match end - taken == BATCH as u64 {
                 // The usual case, in a form that the compiler unrolls.
                 true => batch.fill(self.cells.iter().map(|cell| cell.load(Relaxed))),
                 false => {
-                    batch.fill((taken..added).map(|position| self.cell(position).load(Relaxed)))
+                    batch.extend((taken..end).map(|position| self.cell(position).load(Relaxed)))
                 }
             }
             // Release: pairs with `push`. Acquire on failure: as for the first load.
-            if (self.taken.compare_exchange(taken, added, AcqRel, Acquire)).is_ok() {
+            if (self.taken.compare_exchange(taken, end, AcqRel, Acquire)).is_ok() {
                 return;
             }
+            batch.len.set(before);
         }
     }
 
-    pub(in crate::raw) fn len(&self) -> usize {
-        // Relaxed, here and in `total`: they only steer housekeeping.
-        let taken = self.taken.load(Relaxed);
+    pub(super) fn len(&self) -> usize {
+        // Acquire: as in `push`, since the owner may conclude that there is room.
+        let taken = self.taken.load(Acquire);
         self.total().saturating_sub(taken) as usize
     }
 
-    /// How many nodes were ever retired here.
-    pub(in crate::raw) fn total(&self) -> u64 {
+    /// How many nodes its thread has ever retired.
+    pub(super) fn total(&self) -> u64 {
+        // Relaxed: a caller that needs every node has synchronised already.
         self.added.load(Relaxed)
     }
 

@@ -1,21 +1,25 @@
-//! Where nodes are while they hold no entry.
+//! Free nodes: the shared stack of batches, and the batch that each thread is using up.
 //!
 //! A batch that has been on the free stack, or has been a thread's free list, may still be read by
 //! other threads. So it is always sealed, and waits for a grace period, before it is freed or goes
 //! on that stack again.
 
+use std::cell::Cell;
 use std::ptr;
 
-use super::batch::{BATCH, Batch, Packer, Ring};
+use super::bale::Bale;
+use super::batch::{BATCH, Batch};
+use super::retired::Retired;
+use super::slabs::{PAGE, Slabs};
 use super::state::NodeId;
-use super::{Pool, SLAB_SHARE};
-use crate::raw::epoch::{Duty, Link, Owned, Pin, Stack, Stamp};
+use super::{Pool, SLAB_SHARE, SMALLEST_SLAB};
+use crate::raw::epoch::{Link, Owned, Pin, Stack};
 use crate::raw::memory::{AllocError, try_collect};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicPtr, Counter, TINY, Tally};
 
 /// The fresh nodes that a thread takes the first time.
-const FIRST_RUN: u64 = if TINY { BATCH as u64 } else { 1 };
+const FIRST_RUN: usize = if TINY { BATCH } else { 1 };
 
 /// How many nodes a thread may take next: as many again as it has. Otherwise a burst of threads that
 /// each write once would take a batch each.
@@ -23,21 +27,28 @@ fn next_run(taken: &Tally, least: u64) -> usize {
     taken.get().clamp(least, BATCH as u64) as usize
 }
 
-/// Aligned, to keep it apart from what every lookup reads.
+/// So many batches may be on the free stack. Further free nodes go in bales.
+pub(super) const STACKED: usize = if TINY { 2 } else { 256 };
+
 #[derive(Default)]
-#[repr(align(64))]
 pub(super) struct SharedLists {
     free: Stack<Batch>,
-    /// The nodes on that stack, and the empty ones in sealed batches.
-    free_nodes: Counter,
-    /// The retired nodes in sealed batches.
-    sealed_nodes: Counter,
-    batches: Counter,
+    stacked: Counter,
+    /// A thread takes them all to use one, and meanwhile the others do without.
+    pub(super) bales: Stack<Cell<Vec<Bale>>>,
+    pub(super) bale_bytes: Counter,
+    /// The nodes in those, and the empty ones in sealed batches.
+    pub(super) free_nodes: Counter,
+    /// The batches that wait for a grace period, how many they are, and their retired nodes.
+    pub(super) sealed: Stack<Batch>,
+    pub(super) sealed_batches: Counter,
+    pub(super) sealed_nodes: Counter,
+    pub(super) batches: Counter,
 }
 
 impl SharedLists {
     pub(super) fn bytes(&self) -> usize {
-        self.batches.get() * size_of::<Link<Batch>>()
+        self.batches.get() * size_of::<Link<Batch>>() + self.bale_bytes.get()
     }
 }
 
@@ -47,16 +58,9 @@ pub(in crate::raw) struct NodeLists {
     /// The owner reads this afresh for each node. So once another thread has taken the batch and
     /// a grace period has passed, the owner has done with it.
     free: AtomicPtr<Link<Batch>>,
-    /// How many retired nodes it may keep before it has [`Duty::Nodes`].
-    pub(in crate::raw) quota: Tally,
-    pub(in crate::raw) retired: Ring,
-    sealed: Stack<Batch>,
-    /// None of those waits for this period or an earlier one. Pushing one that may resets it.
-    searched: Tally,
-    /// How many used-up free lists are among them.
-    used_up: Tally,
+    pub(in crate::raw) retired: Retired,
     /// A used-up free list, which saves the next seal an allocation.
-    spare: Stack<Batch>,
+    pub(super) spare: Stack<Batch>,
     /// How many nodes it has taken from the slabs, and from the free stack.
     fresh: Tally,
     reused: Tally,
@@ -66,38 +70,6 @@ impl NodeLists {
     pub(in crate::raw) fn free_len(&self, _: Pin<'_>) -> usize {
         // SAFETY: a free list is freed only after a grace period. Acquire: pairs with `refill`.
         unsafe { self.free.load(Acquire).as_ref() }.map_or(0, |batch| batch.len())
-    }
-
-    /// Whether enough used-up free lists are sealed to be worth a step of the grace periods. It
-    /// then counts afresh.
-    pub(in crate::raw) fn has_empty_batches(&self) -> bool {
-        let is_enough = self.used_up.get() >= 4;
-        self.used_up
-            .set(if is_enough { 0 } else { self.used_up.get() });
-        is_enough
-    }
-
-    /// Moves the batches that waited for period `ended` or an earlier one to `ready`, and the rest
-    /// to the calling thread's `own` lists.
-    pub(in crate::raw) fn take_ready(&self, ended: Stamp, ready: &Stack<Batch>, own: &Self) {
-        // Behind a stalled reader the batches pile up, and none can have become ready.
-        if self.searched.get() >= ended {
-            return;
-        }
-        self.searched.set(ended);
-        for batch in self.sealed.take_all() {
-            match batch.stamp() <= ended {
-                true => ready.push(batch),
-                false => own.keep(batch),
-            }
-        }
-    }
-
-    /// For the owner. A record that has left gets no more, so none is lost with it.
-    fn keep(&self, batch: Owned<Batch>) {
-        let earlier = batch.stamp() - 1;
-        self.sealed.push(batch);
-        self.searched.set(self.searched.get().min(earlier));
     }
 
     fn swap_free(&self, new: *mut Link<Batch>) -> Option<Owned<Batch>> {
@@ -144,8 +116,12 @@ impl Pool {
         own: &NodeLists,
         growth: impl Fn() -> (usize, usize),
     ) -> Result<(), AllocError> {
+        if self.shared.free.is_empty() && !self.shared.bales.is_empty() {
+            self.unbale();
+        }
         // SAFETY: this thread is pinned, and see the top of the file.
         if let Some(batch) = unsafe { self.shared.free.pop() } {
+            self.shared.stacked.sub(1);
             self.shared.free_nodes.sub(batch.len());
             if let excess @ 1.. = batch.len().saturating_sub(next_run(&own.reused, 1)) {
                 // `batch` must not be dropped here. It cannot be: a failed allocation aborts.
@@ -158,7 +134,13 @@ impl Pool {
             return Ok(());
         }
         let slabs = self.slabs.load(pin);
-        let most = next_run(&own.fresh, FIRST_RUN) as u32;
+        // The first thread need not share out a small table's nodes.
+        let least = if pin.participant.number.get() == 1 {
+            SMALLEST_SLAB / 2
+        } else {
+            FIRST_RUN
+        };
+        let most = next_run(&own.fresh, least as u64) as u32;
         let Some(run) = slabs.and_then(|slabs| slabs.take(most)) else {
             let (entries, room) = growth();
             return self.grow(pin, slabs, (entries / SLAB_SHARE).min(room));
@@ -183,10 +165,15 @@ impl Pool {
             if old.len() == 0 && own.spare.is_empty() {
                 return own.spare.push(old);
             }
-            self.seal_empty(pin, own, old);
-            own.used_up.add(1);
-            pin.participant.duties.raise(Duty::Nodes);
+            self.seal_batch(pin, old, false);
+            pin.participant.duties.look();
         }
+    }
+
+    pub(super) fn batch_of(&self, nodes: &[NodeId]) -> Owned<Batch> {
+        let batch = self.new_batch();
+        batch.fill(nodes.iter().map(|id| id.get()));
+        batch
     }
 
     fn new_batch(&self) -> Owned<Batch> {
@@ -194,163 +181,70 @@ impl Pool {
         Link::new(Batch::new())
     }
 
-    /// Has a node recycled once every pin that exists now has ended. Runs no user code.
-    ///
-    /// # Safety
-    ///
-    /// `own` is the pinned thread's. The node is dead, no slot leads to it, and it is retired once.
-    #[inline]
-    pub(in crate::raw) unsafe fn retire(&self, pin: Pin<'_>, own: &NodeLists, id: NodeId) {
-        // SAFETY: this thread owns the ring, and no quota is more than a batch.
-        if unsafe { own.retired.push(id) } >= own.quota.get() {
-            self.report_quota(pin, own);
-        }
-    }
-
-    #[cold]
-    fn report_quota(&self, pin: Pin<'_>, own: &NodeLists) {
-        if own.retired.len() == BATCH {
-            self.seal(pin, own, &own.retired);
-        }
-        pin.participant.duties.raise(Duty::Nodes);
-    }
-
-    /// Starts the grace period of the nodes in `ring`, which may be another thread's.
-    pub(in crate::raw) fn seal(&self, pin: Pin<'_>, own: &NodeLists, ring: &Ring) {
-        if ring.len() == 0 {
-            return;
-        }
-        let batch = match own.spare.take_all().next() {
-            Some(spare) => {
-                ring.drain(&spare);
-                spare
-            }
-            None => {
-                // The allocator may retire a node too, so the ring must have room first.
-                let batch = Batch::new();
-                ring.drain(&batch);
-                self.shared.batches.add(1);
-                Link::new(batch)
-            }
-        };
-        self.shared.sealed_nodes.add(batch.len());
-        batch.label(pin.grace().stamp(), true);
-        own.keep(batch);
-    }
-
-    fn seal_empty(&self, pin: Pin<'_>, own: &NodeLists, batch: Owned<Batch>) {
-        batch.label(pin.grace().stamp(), false);
-        self.shared.free_nodes.add(batch.counted());
-        own.keep(batch);
-    }
-
-    /// Takes over a thread's free nodes and its sealed ones.
-    pub(in crate::raw) fn adopt(&self, pin: Pin<'_>, own: &NodeLists, other: &NodeLists) {
+    /// Takes over a thread's free nodes.
+    pub(in crate::raw) fn adopt(&self, pin: Pin<'_>, other: &NodeLists) {
         for batch in (other.spare.take_all()).chain(other.swap_free(ptr::null_mut())) {
-            self.seal_empty(pin, own, batch);
-        }
-        (other.sealed.take_all()).for_each(|batch| own.keep(batch));
-    }
-
-    /// Readies a batch whose period has ended for `offer`. `empty` takes the contents out of a
-    /// retired node, and gives the nodes that are left free. It is `None` if there is nothing to take.
-    pub(in crate::raw) fn recycle(
-        &self,
-        batch: Owned<Batch>,
-        empty: Option<impl FnMut(NodeId) -> [Option<NodeId>; 2]>,
-        holders: &mut Vec<NodeId>,
-    ) -> Owned<Batch> {
-        let counted = match batch.is_filled() {
-            true => &self.shared.sealed_nodes,
-            false => &self.shared.free_nodes,
-        };
-        counted.sub(batch.counted());
-        if let Some(mut empty) = empty.filter(|_| batch.is_filled()) {
-            batch.fill(batch.iter().filter_map(|id| {
-                let [freed, holder] = empty(id);
-                holders.extend(holder);
-                freed.map(NodeId::get)
-            }));
-        }
-        batch
-    }
-
-    /// Frees the key holders that recycling has emptied on the side.
-    pub(in crate::raw) fn recycle_holders(&self, holders: &[NodeId]) {
-        for nodes in holders.chunks(BATCH) {
-            let batch = self.new_batch();
-            batch.fill(nodes.iter().map(|id| id.get()));
-            self.offer(batch);
+            self.seal_batch(pin, batch, false);
         }
     }
 
     /// Frees the nodes of a batch that no other thread can be reading.
-    pub(in crate::raw) fn offer(&self, batch: Owned<Batch>) {
-        if batch.len() == 0 {
-            return self.shared.batches.sub(1);
-        }
+    pub(super) fn offer(&self, batch: Owned<Batch>) {
         self.shared.free_nodes.add(batch.len());
+        match batch.len() == 0 || (self.shared.stacked.get() >= STACKED && self.bale(&batch)) {
+            true => self.shared.batches.sub(1),
+            false => self.stack(batch),
+        }
+    }
+
+    pub(super) fn stack(&self, batch: Owned<Batch>) {
+        self.shared.stacked.add(1);
         self.shared.free.push(batch);
     }
 
-    /// Drops each slab whose nodes are all on the free stack.
-    pub(in crate::raw) fn trim(&self, pin: Pin<'_>, own: &NodeLists) -> Result<(), AllocError> {
-        if self.slabs.load(pin).is_none() {
-            return Ok(());
-        }
-        let free = Stack::default();
-        for batch in self.shared.free.take_all() {
-            self.shared.free_nodes.sub(batch.len());
-            free.push(batch);
-        }
-        // Read now, so that it has the slab of every node that was taken.
-        let slabs = self.slabs.load(pin).expect("a table is never taken away");
-        let mut counts = try_collect(slabs.slabs.iter().map(|_| 0)).unwrap_or_default();
-        for batch in free.take_all() {
-            for id in batch.iter() {
-                (counts.get_mut(slabs.position(id)).into_iter()).for_each(|count| *count += 1);
+    /// Drops each slab whose nodes are all on the free stack or in bales.
+    pub(in crate::raw) fn trim(&self, pin: Pin<'_>) -> Result<(), AllocError> {
+        self.with_bales(|bales| {
+            let (free, counted) = (self.shared.free.take_all(), Stack::default());
+            // Read now, so that it has the slab of every node that was taken.
+            let slabs = self.slabs.load(pin);
+            // Without memory for the counts, every node is kept.
+            let pages = slabs.map_or(0, Slabs::pages);
+            let mut counts = try_collect((0..pages).map(|_| 0_u16)).unwrap_or_default();
+            let page = |id: NodeId| id.get() as usize / PAGE;
+            let mut count = |id| counts.get_mut(page(id)).into_iter().for_each(|it| *it += 1);
+            for batch in free {
+                self.shared.stacked.sub(1);
+                self.shared.free_nodes.sub(batch.len());
+                batch.iter().for_each(&mut count);
+                counted.push(batch);
             }
-            free.push(batch);
-        }
-        const CLOSED: u32 = u32::MAX;
-        for (slab, count) in slabs.slabs.iter().zip(&mut counts) {
-            *count = if slab.close(*count) { CLOSED } else { 0 };
-        }
-        let mut packer = Packer::default();
-        for batch in free.take_all() {
-            let is_kept = |&id: &NodeId| counts.get(slabs.position(id)) != Some(&CLOSED);
-            batch.fill(batch.iter().filter(is_kept).map(NodeId::get));
-            (packer.add(batch).into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
-        }
-        (packer.finish().into_iter()).for_each(|batch| self.seal_empty(pin, own, batch));
-        while let Some(old) = self.slabs.load(pin) {
+            (bales.iter()).for_each(|bale| bale.0.iter().copied().for_each(&mut count));
+            if let Some(slabs) = slabs.filter(|_| !counts.is_empty()) {
+                slabs.close_unused(&mut counts);
+            }
+            let is_kept = |id| counts.get(page(id)) != Some(&0);
+            for bale in bales {
+                self.shared.free_nodes.sub(bale.0.len());
+                bale.0.retain(|&id| is_kept(id));
+                bale.shrink_to_fit();
+                self.shared.free_nodes.add(bale.0.len());
+            }
+            for batch in counted.take_all() {
+                batch.retain(is_kept);
+                self.seal_batch(pin, batch, false);
+            }
+        });
+        while let Some(old) = self.slabs.load(pin).filter(|old| old.has_closed()) {
             let new = old.without_closed()?;
             let bytes = old.table_bytes() + old.bytes() - new.bytes();
-            if new.slabs.len() == old.slabs.len()
-                || self.slabs.replace(pin, Some(old), new, bytes).is_ok()
-            {
-                break;
-            }
+            self.slabs.replace(pin, Some(old), new, bytes);
         }
         Ok(())
     }
 
-    /// How many retired nodes are in sealed batches.
-    pub(in crate::raw) fn sealed_len(&self) -> usize {
-        self.shared.sealed_nodes.get()
-    }
-
     pub(in crate::raw) fn free_len(&self) -> usize {
         self.shared.free_nodes.get()
-    }
-
-    /// Gives `empty` every retired node of a store that is being dropped.
-    pub(in crate::raw) fn drain(&self, lists: &NodeLists, mut empty: impl FnMut(NodeId)) {
-        let last = Batch::new();
-        lists.retired.drain(&last);
-        last.iter().for_each(&mut empty);
-        let filled = lists.sealed.take_all().filter(|batch| batch.is_filled());
-        filled.for_each(|batch| batch.iter().for_each(&mut empty));
     }
 
     /// The nodes on the free stack and in the free lists of `threads`, which are at rest.
@@ -367,8 +261,8 @@ impl Pool {
             }
         };
         list(&self.shared.free, true);
-        let threads = Vec::from_iter(threads);
-        threads.iter().for_each(|lists| list(&lists.sealed, false));
+        list(&self.shared.sealed, false);
+        self.with_bales(|bales| nodes.extend(bales.iter().flat_map(|bale| &bale.0)));
         for lists in threads {
             // SAFETY: nobody changes the lists meanwhile.
             let batch = unsafe { lists.free.load(Acquire).as_ref() };

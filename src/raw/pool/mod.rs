@@ -2,27 +2,31 @@
 //!
 //! The pool may outgrow the capacity, so a stalled reader costs memory and never a refusal.
 
+mod bale;
 mod batch;
 mod lists;
 mod moment;
 mod node;
+mod retired;
 mod slabs;
 mod state;
 
-pub(super) use batch::{BATCH, Packer};
+pub(super) use batch::{BATCH, Batch};
 pub(super) use lists::NodeLists;
 pub(crate) use moment::Moment;
 pub(super) use node::Node;
+pub(super) use retired::OWN_SHARE;
 pub(super) use slabs::Shape;
 pub(super) use state::{AtomicState, NodeId, State};
 pub(crate) use state::{Deadline, Exit};
 
+use self::batch::Ring;
 use self::lists::SharedLists;
-use self::slabs::{PAGE, Slabs};
-use super::epoch::{Pin, Swap};
+use self::slabs::{CurrentSlabs, PAGE, Slabs};
+use super::epoch::{Leased, Pin, Roster};
 use super::memory::AllocError;
 use super::platform::{Access, HUGE_PAGE, prefetch};
-use crate::sync::{TINY, Tally};
+use crate::sync::{Apart, TINY, Tally};
 
 /// The largest capacity that a table or cache can be built with, and the most that a map holds.
 ///
@@ -37,17 +41,20 @@ const SLAB_SHARE: usize = 16;
 const LEAST_SLAB_SHARE: usize = 128;
 
 pub(super) struct Pool {
-    slabs: Swap<Slabs>,
+    slabs: CurrentSlabs,
     shape: Shape,
-    shared: SharedLists,
+    /// Those of the threads that have retired a node lately.
+    rings: Roster<Leased<Ring>>,
+    shared: Apart<SharedLists>,
 }
 
 impl Pool {
     pub(super) fn new(shape: Shape) -> Self {
         Self {
-            slabs: Swap::default(),
+            slabs: CurrentSlabs::default(),
             shape,
-            shared: SharedLists::default(),
+            rings: Roster::default(),
+            shared: Apart::default(),
         }
     }
 
@@ -58,10 +65,7 @@ impl Pool {
     pub(super) unsafe fn address(&self, id: NodeId) -> *mut u8 {
         // SAFETY: the node was handed out, so there is a table, and a slab is dropped only when all
         // its nodes are free. The caller's pin, or its sole use, keeps the table.
-        unsafe {
-            let slabs = self.slabs.load_unpinned().unwrap_unchecked();
-            slabs.address(id, self.shape.stride)
-        }
+        unsafe { self.slabs.address(id, self.shape.stride) }
     }
 
     /// # Safety
@@ -108,7 +112,7 @@ impl Pool {
         let none = Slabs::default();
         let slabs = old.unwrap_or(&none);
         let new = slabs.with_new(self.shape, self.slab_len(slabs.nodes().0, wanted))?;
-        let _ = self.slabs.replace(pin, old, new, slabs.table_bytes());
+        self.slabs.replace(pin, old, new, slabs.table_bytes());
         Ok(())
     }
 
@@ -142,6 +146,6 @@ impl Pool {
     }
 
     pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
-        self.slabs.load(pin).map_or(0, Slabs::bytes) + self.shared.bytes()
+        self.slabs.load(pin).map_or(0, Slabs::bytes) + self.rings.bytes(pin) + self.shared.bytes()
     }
 }

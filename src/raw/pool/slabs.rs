@@ -9,15 +9,18 @@ use std::sync::Arc;
 
 use super::node::Node;
 use super::state::NodeId;
+use crate::raw::epoch::Pin;
 use crate::raw::memory::{AllocError, try_collect, try_vec};
-use crate::raw::platform::{HUGE_PAGE, prefer_huge_pages};
-use crate::sync::{AtomicU32, Ordering::Relaxed, Tally};
+use crate::raw::platform::{HUGE_PAGE, prefer_huge_pages, release_pages};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{AtomicPtr, AtomicU32, Tally};
 
 /// A slab's numbers start at a multiple of this, and the table has a pointer for each such page.
 pub(super) const PAGE: usize = 1 << 12;
 const PAGES: usize = ((1 << 32) / PAGE as u64) as usize;
 /// In `Slab::taken`: the slab is about to be dropped.
 const CLOSED: u32 = u32::MAX;
+const LARGE_NODE: usize = 512;
 
 /// A node, followed by some words that the engine keeps about its entry.
 #[derive(Clone, Copy)]
@@ -25,8 +28,11 @@ pub(in crate::raw) struct Shape {
     pub(super) stride: usize,
     pub(super) fields: usize,
     pub(super) fields_at: usize,
+    /// Whether a removed entry has a destructor or is large, and so should not wait long.
+    pub(super) is_costly: bool,
     align: usize,
-    construct: unsafe fn(*mut u8),
+    /// Takes the first node, their number and the stride.
+    construct: unsafe fn(*mut u8, usize, usize),
     destruct: unsafe fn(*mut u8),
 }
 
@@ -37,16 +43,24 @@ impl Shape {
             stride: (size + fields * size_of::<Tally>()).next_multiple_of(align),
             fields,
             fields_at: size,
+            is_costly: std::mem::needs_drop::<(K, V)>() || size > LARGE_NODE,
             align,
-            // SAFETY: the callers give the address of a node that nobody else can reach.
-            construct: |at| unsafe { at.cast::<Node<K, V>>().write(Node::default()) },
+            // SAFETY: the callers give nodes that nobody else can reach.
+            construct: |first, count, stride| unsafe {
+                (0..count).for_each(|n| {
+                    first
+                        .add(n * stride)
+                        .cast::<Node<K, V>>()
+                        .write(Node::default())
+                });
+            },
             // SAFETY: the same. It drops neither key nor value.
             destruct: |at| unsafe { at.cast::<Node<K, V>>().drop_in_place() },
         }
     }
 }
 
-pub(super) struct Slab {
+struct Slab {
     memory: NonNull<u8>,
     layout: Layout,
     shape: Shape,
@@ -101,7 +115,7 @@ impl Slab {
             let end = self.len.min(start + most);
             match self.taken.compare_exchange(start, end, Relaxed, Relaxed) {
                 Ok(_) => {
-                    (start..end).for_each(|offset| self.construct(offset));
+                    self.construct(start..end);
                     return Some(self.first + start..self.first + end);
                 }
                 Err(current) => start = current,
@@ -110,17 +124,21 @@ impl Slab {
         None
     }
 
-    fn construct(&self, offset: u32) {
-        let (node, shape) = (self.address(offset), &self.shape);
-        // SAFETY: the node and its fields lie in the slab, and `take` gave them to this thread.
+    fn construct(&self, offsets: Range<u32>) {
+        let (first, shape) = (self.address(offsets.start), &self.shape);
+        // SAFETY: the nodes and their fields lie in the slab, and `take` gave them to this thread.
         unsafe {
-            (shape.construct)(node);
-            (node.add(shape.fields_at).cast::<Tally>()).write_bytes(0, shape.fields);
+            (shape.construct)(first, offsets.len(), shape.stride);
+            for field in 0..shape.fields {
+                let place = |offset| self.address(offset).add(shape.fields_at).cast::<Tally>();
+                (offsets.clone())
+                    .for_each(|offset| place(offset).add(field).write(Tally::default()));
+            }
         }
     }
 
     /// Stops it handing out nodes, if the `free` ones that the caller holds are all that it has.
-    pub(super) fn close(&self, free: u32) -> bool {
+    fn close(&self, free: u32) -> bool {
         let closed = (self.taken.compare_exchange(free, CLOSED, Relaxed, Relaxed)).is_ok();
         if closed {
             self.destruct(free);
@@ -143,18 +161,81 @@ impl Slab {
 
 impl Drop for Slab {
     fn drop(&mut self) {
-        self.destruct(self.taken().unwrap_or(0));
+        match self.taken() {
+            Some(taken) => self.destruct(taken),
+            // SAFETY: it owns the block. It was closed because the user wants the memory back.
+            None => unsafe { release_pages(self.memory.as_ptr(), self.layout.size()) },
+        }
         // SAFETY: `new` got this block from the global allocator with this layout.
         unsafe { alloc::dealloc(self.memory.as_ptr(), self.layout) };
     }
 }
 
+/// The current table, held by its origins, so that finding a node takes one load less. Every access
+/// is `SeqCst`, and pairs with every other.
+#[derive(Default)]
+pub(super) struct CurrentSlabs(AtomicPtr<*mut u8>);
+
+impl CurrentSlabs {
+    /// # Safety
+    ///
+    /// The node is in a slab, and the caller is pinned or has the pool to itself.
+    #[inline]
+    pub(super) unsafe fn address(&self, id: NodeId, stride: usize) -> *mut u8 {
+        let id = id.get() as usize;
+        // SAFETY: as the caller promises, so there is a table with this page.
+        let origin = unsafe { *self.0.load(SeqCst).add(id / PAGE) };
+        origin.wrapping_add(id.wrapping_mul(stride))
+    }
+
+    pub(super) fn load<'g>(&'g self, _: Pin<'g>) -> Option<&'g Slabs> {
+        // SAFETY: a table that was here during the pin is dropped only after it.
+        unsafe { Some(&*self.0.load(SeqCst).as_ref()?.cast()) }
+    }
+
+    /// Puts `new` here if `old` still is. Dropping that will free about `bytes`.
+    pub(super) fn replace(
+        &self,
+        pin: Pin<'_>,
+        old: Option<&Slabs>,
+        new: Slabs,
+        bytes: usize,
+    ) -> bool {
+        let old = old.map_or(ptr::null_mut(), |old| old.origins.as_ptr().cast_mut());
+        let new = Box::into_raw(Box::new(new));
+        // SAFETY: the new table is not shared until the exchange succeeds, and has a first origin.
+        // This thread alone has then unlinked the old one, which was boxed here.
+        unsafe {
+            let origins = (*new).origins.as_mut_ptr();
+            *origins = new.cast();
+            let result = self.0.compare_exchange(old, origins, SeqCst, SeqCst);
+            match result {
+                Ok(old) if old.is_null() => {}
+                Ok(old) => pin.retire_box((*old).cast::<Slabs>(), bytes),
+                Err(_) => drop(Box::from_raw(new)),
+            }
+            result.is_ok()
+        }
+    }
+}
+
+impl Drop for CurrentSlabs {
+    fn drop(&mut self) {
+        // SAFETY: `replace` leaked this box, and no borrow of it remains.
+        if let Some(&table) = unsafe { self.0.load(SeqCst).as_ref() } {
+            // SAFETY: the same.
+            drop(unsafe { Box::from_raw(table.cast::<Slabs>()) });
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Slabs {
-    /// For each page in use, where node zero would be if its slab reached back so far.
+    /// For each page in use, where node zero would be if its slab reached back so far. Page zero has
+    /// no nodes, and leads back to this table instead.
     origins: Box<[*mut u8]>,
     /// In the order of their numbers.
-    pub(super) slabs: Box<[Arc<Slab>]>,
+    slabs: Box<[Arc<Slab>]>,
     /// No earlier slab has unused nodes.
     first_open: Tally,
 }
@@ -166,7 +247,7 @@ unsafe impl Sync for Slabs {}
 
 impl Slabs {
     fn new(slabs: Vec<Arc<Slab>>) -> Result<Self, AllocError> {
-        let pages = slabs.last().map_or(0, |last| last.pages().end);
+        let pages = slabs.last().map_or(1, |last| last.pages().end);
         let mut origins = try_collect((0..pages).map(|_| ptr::null_mut()))?;
         for slab in &slabs {
             let before = (slab.first as usize).wrapping_mul(slab.shape.stride);
@@ -179,20 +260,19 @@ impl Slabs {
         })
     }
 
-    /// # Safety
-    ///
-    /// The node is in one of these slabs.
-    #[inline]
-    pub(super) unsafe fn address(&self, id: NodeId, stride: usize) -> *mut u8 {
-        let id = id.get() as usize;
-        // SAFETY: as the caller promises.
-        let origin = unsafe { self.origins.get_unchecked(id / PAGE) };
-        origin.wrapping_add(id.wrapping_mul(stride))
+    pub(super) fn pages(&self) -> usize {
+        self.origins.len()
     }
 
-    /// The position of a node's slab.
-    pub(super) fn position(&self, id: NodeId) -> usize {
-        self.slabs.partition_point(|slab| slab.first <= id.get()) - 1
+    /// Closes each slab whose nodes are all among the caller's `free` ones, which are counted by
+    /// page. The counts of its pages become zero.
+    pub(super) fn close_unused(&self, free: &mut [u16]) {
+        for slab in &self.slabs {
+            let counts = &mut free[slab.pages()];
+            if slab.close(counts.iter().copied().map(u32::from).sum()) {
+                counts.fill(0);
+            }
+        }
     }
 
     pub(super) fn take(&self, most: u32) -> Option<Range<u32>> {
@@ -224,6 +304,10 @@ impl Slabs {
         slabs.extend_from_slice(&self.slabs);
         slabs.insert(position, Arc::new(slab));
         Self::new(slabs)
+    }
+
+    pub(super) fn has_closed(&self) -> bool {
+        self.slabs.iter().any(|slab| slab.taken().is_none())
     }
 
     pub(super) fn without_closed(&self) -> Result<Self, AllocError> {

@@ -1,0 +1,247 @@
+//! Retired nodes: in their thread's ring, then sealed in a batch that waits for a grace period.
+
+use super::Pool;
+use super::batch::{BATCH, Batch, Packer, Ring};
+use super::lists::NodeLists;
+use super::state::NodeId;
+use crate::raw::epoch::{Leased, Link, Owned, Pin, Stack, Stamp, Tenancy};
+
+/// The removed entries that each thread may leave in its ring, whatever the store's budget.
+pub(in crate::raw) const OWN_SHARE: usize = 4;
+
+/// A thread's hold on its ring. Only that thread uses it.
+#[derive(Default)]
+pub(in crate::raw) struct Retired(Tenancy<Ring>);
+
+impl Retired {
+    fn read<T: Default>(&self, read: impl FnOnce(&Ring) -> T) -> T {
+        // SAFETY: this thread is the owner, and each caller only loads.
+        unsafe { self.0.last() }.map_or_else(T::default, |ring| read(ring))
+    }
+
+    /// How many nodes the thread has ever retired.
+    pub(in crate::raw) fn total(&self) -> u64 {
+        self.read(Ring::total)
+    }
+
+    /// How many are in its ring, if that has reached its quota.
+    pub(in crate::raw) fn excess(&self) -> usize {
+        self.read(|ring| Some(ring.len()).filter(|&len| len as u64 >= ring.quota.get()))
+            .unwrap_or(0)
+    }
+
+    /// For a thread that retires no more.
+    pub(in crate::raw) fn end(&self) {
+        self.0.end();
+    }
+}
+
+impl Pool {
+    /// Has a node recycled once every pin that exists now has ended. Runs no user code.
+    ///
+    /// # Safety
+    ///
+    /// `own` is the pinned thread's. The node is dead, no slot leads to it, and it is retired once.
+    #[inline]
+    pub(in crate::raw) unsafe fn retire(&self, pin: Pin<'_>, own: &NodeLists, id: NodeId) {
+        // SAFETY: this thread owns the ring, and no quota is more than a batch.
+        unsafe {
+            let ring = own
+                .retired
+                .0
+                .held()
+                .unwrap_or_else(|| self.renew_ring(pin, own));
+            if ring.push(id) {
+                self.report_quota(pin, own, ring);
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `own` is the pinned thread's.
+    #[cold]
+    unsafe fn renew_ring<'g>(&self, pin: Pin<'g>, own: &'g NodeLists) -> &'g Ring {
+        let quota = if self.shape.is_costly {
+            OWN_SHARE + 1
+        } else {
+            BATCH
+        };
+        let new = || Ring::new(own.retired.total(), quota.min(BATCH));
+        // SAFETY: as the caller promises.
+        unsafe { own.retired.0.renew(pin, &self.rings, new) }
+    }
+
+    #[cold]
+    fn report_quota(&self, pin: Pin<'_>, own: &NodeLists, ring: &Ring) {
+        if ring.len() == BATCH {
+            self.seal_batch(pin, self.start_batch(own, ring), true);
+        }
+        pin.participant.duties.look();
+    }
+
+    /// A batch with all the nodes of `ring`.
+    fn start_batch(&self, own: &NodeLists, ring: &Ring) -> Owned<Batch> {
+        if let Some(spare) = own.spare.take_all().next() {
+            ring.drain(&spare);
+            return spare;
+        }
+        // The allocator may retire a node too, so the ring must have room first.
+        let batch = Batch::new();
+        ring.drain(&batch);
+        self.shared.batches.add(1);
+        Link::new(batch)
+    }
+
+    /// Starts the grace period of a batch, whose nodes have contents to drop if it `is_filled`.
+    pub(super) fn seal_batch(&self, pin: Pin<'_>, batch: Owned<Batch>, is_filled: bool) {
+        batch.label(pin.grace().stamp(), is_filled);
+        match is_filled {
+            true => self.shared.sealed_nodes.add(batch.counted()),
+            false => self.shared.free_nodes.add(batch.counted()),
+        }
+        self.shared.sealed_batches.add(1);
+        self.shared.sealed.push(batch);
+    }
+
+    /// Seals the nodes of `rings`, in as few batches as hold them.
+    fn seal<'r>(
+        &self,
+        pin: Pin<'_>,
+        own: &NodeLists,
+        rings: impl Iterator<Item = &'r Leased<Ring>>,
+    ) {
+        let mut filling: Option<Owned<Batch>> = None;
+        for ring in rings.filter(|ring| ring.len() > 0) {
+            if let Some(batch) = &filling {
+                ring.drain(batch);
+            }
+            if let Some(full) = filling.take_if(|batch| batch.len() == BATCH) {
+                self.seal_batch(pin, full, true);
+            }
+            if filling.is_none() && ring.len() > 0 {
+                filling = Some(self.start_batch(own, ring));
+            }
+        }
+        (filling.into_iter()).for_each(|batch| self.seal_batch(pin, batch, true));
+    }
+
+    /// Seals the calling thread's retired nodes.
+    pub(in crate::raw) fn seal_own(&self, pin: Pin<'_>, own: &NodeLists) {
+        // SAFETY: this thread is the owner. A ring with nodes is in the roster, which keeps it for
+        // this pin, and no other is used after a call that could replace it.
+        self.seal(pin, own, unsafe { own.retired.0.last() }.into_iter());
+    }
+
+    /// Seals every retired node, and lets go of the rings that are no longer in use. Says how many are.
+    pub(in crate::raw) fn seal_all(&self, pin: Pin<'_>, own: &NodeLists) -> usize {
+        self.rings.give_notice(pin);
+        // Only a look that follows the lapse is sure to find the ring's last node.
+        (self.rings).prune(pin, Leased::has_lapsed, |_, rings| {
+            self.seal(pin, own, rings)
+        });
+        let rings = self.rings.members(pin);
+        self.seal(pin, own, rings.iter().map(|ring| &**ring));
+        rings.len()
+    }
+
+    /// `quota` is at most [`BATCH`].
+    pub(in crate::raw) fn set_quotas(&self, pin: Pin<'_>, quota: usize) {
+        for ring in self.rings.members(pin) {
+            if ring.quota.get() != quota as u64 {
+                ring.quota.set(quota.min(BATCH) as u64);
+            }
+        }
+    }
+
+    /// Frees the nodes that waited for period `ended` or an earlier one. `empty` drops what is in a
+    /// batch of retired nodes, leaves it those that are free, and lists any others that are.
+    pub(in crate::raw) fn recycle(
+        &self,
+        ended: Stamp,
+        mut empty: impl FnMut(&Batch, &mut Vec<NodeId>),
+    ) {
+        // The rest go back first, so that a long destructor hides none of them from other threads.
+        let (shared, ready) = (&self.shared, Stack::default());
+        let (mut batches, mut retired, mut free) = (0, 0, 0);
+        for batch in shared.sealed.take_all() {
+            if batch.stamp() > ended {
+                shared.sealed.push(batch);
+                continue;
+            }
+            batches += 1;
+            *(if batch.is_filled() {
+                &mut retired
+            } else {
+                &mut free
+            }) += batch.counted();
+            ready.push(batch);
+        }
+        shared.sealed_batches.sub(batches);
+        shared.sealed_nodes.sub(retired);
+        shared.free_nodes.sub(free);
+        let (mut packer, mut holders) = (Packer::default(), Vec::new());
+        for batch in ready.take_all() {
+            if batch.is_filled() {
+                empty(&batch, &mut holders);
+            }
+            packer
+                .add(batch)
+                .into_iter()
+                .for_each(|done| self.offer(done));
+        }
+        for nodes in holders.chunks(BATCH) {
+            let batch = self.batch_of(nodes);
+            packer
+                .add(batch)
+                .into_iter()
+                .for_each(|done| self.offer(done));
+        }
+        packer
+            .finish()
+            .into_iter()
+            .for_each(|last| self.offer(last));
+    }
+
+    /// Whether a removed entry has a destructor or is large.
+    pub(in crate::raw) fn is_costly(&self) -> bool {
+        self.shape.is_costly
+    }
+
+    /// How many batches are sealed, and how many retired nodes are in them.
+    pub(in crate::raw) fn sealed(&self) -> (usize, usize) {
+        (
+            self.shared.sealed_batches.get(),
+            self.shared.sealed_nodes.get(),
+        )
+    }
+
+    /// How many rings there are.
+    pub(in crate::raw) fn writers(&self, pin: Pin<'_>) -> usize {
+        self.rings.members(pin).len()
+    }
+
+    pub(in crate::raw) fn retired_len(&self, pin: Pin<'_>) -> usize {
+        self.sealed().1 + (self.rings.members(pin).iter().map(|ring| ring.len())).sum::<usize>()
+    }
+
+    /// Gives `empty` every retired node.
+    ///
+    /// # Safety
+    ///
+    /// The store is being dropped.
+    pub(in crate::raw) unsafe fn drain(&self, empty: &mut dyn FnMut(&Batch)) {
+        // SAFETY: only an operation changes the roster.
+        for ring in unsafe { self.rings.members_at_rest() } {
+            let batch = Batch::new();
+            ring.drain(&batch);
+            empty(&batch);
+        }
+        let filled = self
+            .shared
+            .sealed
+            .take_all()
+            .filter(|batch| batch.is_filled());
+        filled.for_each(|batch| empty(&batch));
+    }
+}
