@@ -5,7 +5,7 @@
 use std::hint::black_box;
 use std::panic::catch_unwind;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{env, fs, thread};
 
@@ -98,15 +98,77 @@ fn clear_gives_resident_memory_back_to_the_system() {
     }
 }
 
+fn soak_seconds() -> u64 {
+    env::var("SOAK_SECONDS").map_or(600, |text| {
+        text.parse().expect("SOAK_SECONDS must be a whole number")
+    })
+}
+
+/// It rests on the scheduler, so it needs a machine that is otherwise idle.
+#[test]
+#[ignore = "takes a minute, or a tenth of SOAK_SECONDS"]
+fn soak_with_more_threads_than_cores() {
+    const ENTRIES: usize = 4_096;
+    const BYTES: usize = 4_096;
+    static ALIVE: AtomicUsize = AtomicUsize::new(0);
+    struct Page(Vec<u8>);
+    impl Drop for Page {
+        fn drop(&mut self) {
+            ALIVE.fetch_sub(1, Relaxed);
+        }
+    }
+    if !has_own_process("true") {
+        return;
+    }
+    let cores = thread::available_parallelism().unwrap().get() as u64;
+    let mixes = [(1, 0), (2, 0), (4, 0), (16, 0), (1, 4), (4, 4)];
+    let time = Duration::from_secs(soak_seconds()) / 10 / mixes.len() as u32;
+    let peaks = mixes.map(|(writers, readers)| {
+        let (writers, readers) = (writers * cores, readers * cores);
+        let weigh = |_: &u64, page: &Page| page.0.len() as u32;
+        let cache = Cache::builder_by_weight((ENTRIES * BYTES) as u64, weigh);
+        let cache = cache.build().unwrap();
+        let (peak, stop) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let work = |thread: u64| {
+            let keys = (thread << 40..).take_while(|_| !stop.load(Relaxed));
+            if thread >= writers {
+                keys.for_each(|key| _ = black_box(cache.get(&key)));
+                return 0;
+            }
+            let write = |&key: &u64| {
+                let alive = ALIVE.fetch_add(1, Relaxed);
+                peak.fetch_max(alive, Relaxed);
+                cache.insert(key, Page(vec![1; BYTES]));
+                // A failure must not use up the machine's memory.
+                alive < 64 * ENTRIES
+            };
+            keys.take_while(write).count()
+        };
+        let writes: usize = thread::scope(|scope| {
+            let threads = (0..writers + readers).map(|thread| scope.spawn(move || work(thread)));
+            let threads = Vec::from_iter(threads);
+            thread::sleep(time);
+            stop.store(true, Relaxed);
+            threads.into_iter().map(|it| it.join().unwrap()).sum()
+        });
+        let peak = peak.into_inner() as f64 / ENTRIES as f64;
+        let rate = writes as f64 / time.as_secs_f64();
+        println!("{writers} writers, {readers} readers: peak {peak:.1}, {rate:.0} writes a second");
+        peak
+    });
+    assert!(peaks.iter().all(|&peak| peak <= 3.0), "{peaks:.1?}");
+}
+
 #[test]
 #[ignore = "takes 10 minutes, or SOAK_SECONDS"]
 fn soak() {
     const THREADS: u64 = 16;
     const SHARE: u64 = 62_500;
     const SAMPLES: usize = 20;
-    let seconds = env::var("SOAK_SECONDS").map_or(600, |text| {
-        text.parse().expect("SOAK_SECONDS must be a whole number")
-    });
+    if !has_own_process("true") {
+        return;
+    }
+    let seconds = soak_seconds();
     let capacity = (THREADS * SHARE) as usize;
     let table = Table::<u64, Box<u64>>::builder(capacity)
         .record_stats()
