@@ -30,14 +30,17 @@ pub struct Full<K, V> {
 pub enum FullReason {
     /// Live entries and adds in flight fill the capacity.
     AtCapacity,
-    /// There is room, but colliding keys fill every place that this key may use. Check the hasher.
+    /// There is room, but 108 keys have the same hash as this one. Check the hasher.
     Collisions,
     /// There is room, but no memory. Removed entries that readers can still see may have used it up.
     OutOfMemory,
 }
 
 impl<K, V> Full<K, V> {
-    pub(crate) fn new((key, value): (K, V), reason: FullReason) -> Self {
+    pub(crate) fn new(parts: &mut Option<(K, V)>, reason: FullReason) -> Self {
+        let (key, value) = parts
+            .take()
+            .expect("a refusal hands back the key and value");
         Self { key, value, reason }
     }
 

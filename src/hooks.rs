@@ -59,12 +59,46 @@ pub(crate) struct Hooks<K, V> {
     pub(crate) ttl_from: Option<Observer<K, V, Ttl>>,
 }
 
+/// What gives the [`Verdict`] on a use, if anything does.
+pub(crate) trait Judge<K, V> {
+    fn is_set(&self) -> bool;
+
+    fn judge(self, key: &K, value: &V) -> Verdict;
+}
+
+impl<K, V> Judge<K, V> for &Option<Observer<K, V, Verdict>> {
+    #[inline(always)]
+    fn is_set(&self) -> bool {
+        self.is_some()
+    }
+
+    #[inline(always)]
+    fn judge(self, key: &K, value: &V) -> Verdict {
+        self.as_ref().map_or(Verdict::Refresh, |it| it(key, value))
+    }
+}
+
+/// A closure that stands in for the callback in one call.
+pub(crate) struct Given<F>(pub(crate) F);
+
+impl<K, V, F: FnOnce(&K, &V) -> Verdict> Judge<K, V> for Given<F> {
+    #[inline(always)]
+    fn is_set(&self) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    fn judge(self, key: &K, value: &V) -> Verdict {
+        self.0(key, value)
+    }
+}
+
 /// How far one thread is into callbacks.
 #[derive(Default)]
 pub(crate) struct Nesting {
     depth: Tally,
-    /// How many of the postponed exits belong to enclosing drains.
-    floor: Tally,
+    /// How many of the queued exits belong to enclosing drains.
+    enclosing: Tally,
 }
 
 impl Nesting {
@@ -119,7 +153,7 @@ impl<K, V> Hooks<K, V> {
     }
 
     /// `ttl`, with `ttl_from` standing in for the default.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn choose_ttl(&self, ttl: Ttl, key: &K, value: &V) -> Ttl {
         match (ttl, &self.ttl_from) {
             (Ttl::Default, Some(choose)) => choose(key, value),
@@ -128,12 +162,13 @@ impl<K, V> Hooks<K, V> {
     }
 
     pub(crate) fn call_exit(&self, key: &K, value: &V, exit: Exit) {
-        match exit {
-            Exit::Removed => self.call_del(key, value, Cause::Removed),
-            Exit::Replaced => self.call_del(key, value, Cause::Replaced),
-            Exit::Evicted => self.call_del(key, value, Cause::Evicted),
-            Exit::Expired => self.on_expired.iter().for_each(|call| call(key, value)),
-        }
+        let cause = match exit {
+            Exit::Removed => Cause::Removed,
+            Exit::Replaced => Cause::Replaced,
+            Exit::Evicted => Cause::Evicted,
+            Exit::Expired => return self.on_expired.iter().for_each(|call| call(key, value)),
+        };
+        self.call_del(key, value, cause);
     }
 
     pub(crate) fn call_del(&self, key: &K, value: &V, cause: Cause) {
@@ -146,28 +181,42 @@ impl<K, V> Hooks<K, V> {
 
     /// Queues the exit callback for an entry that this thread ended. If `on_add` had not returned
     /// by then, it is left to the thread that is running that.
+    #[inline]
     pub(crate) fn queue_exit<L: Local>(&self, entry: Entry<'_, K, V, L>, exit: Exit) {
         if self.hears_exits() && entry.was_heard() {
-            entry.postpone(exit);
+            entry.queue_exit(exit);
         }
     }
 
     /// Runs the exit callbacks in the thread's queue, all of them even if one panics.
+    #[inline]
     pub(crate) fn drain<L: Local>(
         &self,
         guard: &Guard<K, V, L>,
         nesting: &Nesting,
         panic: &mut FirstPanic,
     ) {
-        if !self.hears_exits() || nesting.depth.get() >= DEEPEST {
-            return;
+        if guard.queued_exits() as u64 > nesting.enclosing.get() && nesting.depth.get() < DEEPEST {
+            self.run_exits(guard, nesting, panic);
         }
-        let (_depth, floor) = (nesting.depth.raise(1), nesting.floor.get());
-        while let Some((item, exit)) = guard.next_postponed(floor as usize) {
+    }
+
+    #[inline(never)]
+    fn run_exits<L: Local>(
+        &self,
+        guard: &Guard<K, V, L>,
+        nesting: &Nesting,
+        panic: &mut FirstPanic,
+    ) {
+        let (_depth, first) = (nesting.depth.raise(1), nesting.enclosing.get() as usize);
+        let mut next = first;
+        while let Some((item, exit)) = guard.queued_exit(next) {
             // What is queued beside this callback is not for the operations inside it to run.
-            nesting.floor.set(guard.postponed_len() as u64);
+            nesting.enclosing.set(guard.queued_exits() as u64);
             panic.catch(|| self.call_exit(item.key(), item.value(), exit));
+            next += 1;
         }
-        nesting.floor.set(floor);
+        nesting.enclosing.set(first as u64);
+        guard.truncate_exits(first);
     }
 }

@@ -105,3 +105,7 @@ pub use stats::{Stats, TierStats};
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../tests/stack.md")]
+struct Stack;

@@ -98,7 +98,7 @@ fn default_settings<K, V>(capacity: usize) -> Settings<K, V> {
 fn build<K, V, S, B: Bound<K, V>>(
     settings: Settings<K, V>,
     hasher: S,
-    bound: impl FnOnce(usize) -> B,
+    bound: B,
 ) -> Result<Core<K, V, S, B>, BuildError> {
     let (capacity, rate) = (settings.capacity, settings.collision_rate);
     if capacity > MAX_CAPACITY {
@@ -277,7 +277,7 @@ impl<K, V, S> MapBuilder<K, V, S> {
     ///
     /// If the collision rate is out of range.
     pub fn build(self) -> Result<Map<K, V, S>, BuildError> {
-        let core = build(self.settings, self.hasher, |_| Unbounded)?;
+        let core = build(self.settings, self.hasher, Unbounded)?;
         Ok(Map { core })
     }
 }
@@ -298,7 +298,7 @@ impl<K, V, S> TableBuilder<K, V, S> {
     ///
     /// If the capacity is more than [`MAX_CAPACITY`] or the collision rate is out of range.
     pub fn build(self) -> Result<Table<K, V, S>, BuildError> {
-        let core = build(self.settings, self.hasher, |_| Refusing)?;
+        let core = build(self.settings, self.hasher, Refusing)?;
         Ok(Table { core })
     }
 }
@@ -354,13 +354,17 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// As for [`TableBuilder::build`].
     pub fn build(self) -> Result<Cache<K, V, S>, BuildError> {
         let capacity = self.settings.capacity;
-        let core = build(self.settings, self.hasher, |field| Evicting {
-            policy: Policy::new(self.eviction),
-            limit: Limit::new(capacity),
-            weights: (self.weigher)
-                .map(|(bound, weigher)| Box::new(Weights::new(bound, weigher, field))),
-            watches: Default::default(),
-        })?;
+        let core = build(
+            self.settings,
+            self.hasher,
+            Evicting {
+                policy: Policy::new(self.eviction),
+                limit: Limit::new(capacity),
+                weights: (self.weigher)
+                    .map(|(bound, weigher)| Box::new(Weights::new(bound, weigher))),
+                watches: Default::default(),
+            },
+        )?;
         Ok(Cache {
             core,
             loads: Default::default(),

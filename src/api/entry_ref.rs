@@ -53,6 +53,12 @@ impl<'a, K, V> Ref<'a, K, V> {
         self.held.item().value()
     }
 
+    /// The entry's key and value.
+    #[inline]
+    pub fn pair(&self) -> (&K, &V) {
+        (self.key(), self.value())
+    }
+
     /// The time left until the entry expires: zero if that has passed, `None` if it never does.
     pub fn ttl(&self) -> Option<Duration> {
         self.expiry.left_until(self.held.item().current_deadline())

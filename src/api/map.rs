@@ -10,6 +10,7 @@ use super::iter::IntoIter;
 use super::operations::{container, extension, infallible};
 use crate::engine::{Core, Unbounded};
 use crate::hasher::DefaultHashBuilder;
+use crate::raw::Upcoming;
 
 /// A lock-free hash map that grows and shrinks with its contents, with expiry and callbacks.
 ///
@@ -39,8 +40,7 @@ use crate::hasher::DefaultHashBuilder;
 ///
 /// # Panics
 ///
-/// A write panics if memory runs out, or if more than 108 keys share one hash. The message says
-/// which, and the map stays usable.
+/// A write panics if memory runs out. The map stays usable. Keys that share a hash only slow it down.
 #[doc(alias = "DashMap", alias = "HashMap")]
 pub struct Map<K, V, S = DefaultHashBuilder> {
     pub(crate) core: Core<K, V, S, Unbounded>,
@@ -115,7 +115,7 @@ impl<K, V, S: BuildHasher + Default> Default for Map<K, V, S> {
 /// Each copied entry gets an `on_add` of its own.
 impl<K: Hash + Eq + Clone, V: Clone, S: BuildHasher + Clone> Clone for Map<K, V, S> {
     fn clone(&self) -> Self {
-        let core = infallible!(=> self.core.try_clone());
+        let core = infallible!(with () => self.core.try_clone());
         Self { core }
     }
 }

@@ -7,8 +7,8 @@
 ///
 /// The type supplies `core`, and `run` and `try_lend`, which work under a new pin or the view's.
 /// - `entry`: what `try_lend` gives.
-/// - `written`: a macro that, given a type, names the result of a write, and given `=> result`,
-///   converts the engine's to it.
+/// - `written`: a macro that, given a type, names the result of a write, and given
+///   `with parts => result`, converts the engine's to it.
 macro_rules! keyed_operations {
     (bound: $bound:ty, entry: $entry:ty, written: $written:ident) => {
         /// Stores the entry only if the key is absent, and says whether it did.
@@ -19,14 +19,14 @@ macro_rules! keyed_operations {
         #[inline]
         #[doc(alias = "try_insert", alias = "or_insert")]
         pub fn add(&self, key: K, value: V) -> $written!(bool) {
-            self.add_with_ttl(key, value, $crate::Ttl::Default)
+            self.add_judged(key, value, $crate::Ttl::Default, &self.core.hooks().on_hit)
         }
 
         /// [`add`](Self::add), with a lifetime of its own.
         #[doc = $written!(errors)]
         #[inline]
         pub fn add_with_ttl(&self, key: K, value: V, ttl: impl Into<$crate::Ttl>) -> $written!(bool) {
-            self.add_judged(key, value, ttl.into(), self.core.hooks().on_hit.as_deref())
+            self.add_judged(key, value, ttl.into(), &self.core.hooks().on_hit)
         }
 
         /// [`add_with_ttl`](Self::add_with_ttl), with `on_hit` standing in for the table-wide
@@ -34,13 +34,13 @@ macro_rules! keyed_operations {
         #[doc = $written!(errors)]
         #[inline]
         pub fn add_or(&self, key: K, value: V, ttl: impl Into<$crate::Ttl>, on_hit: impl FnOnce(&K, &V) -> $crate::Verdict) -> $written!(bool) {
-            self.add_judged(key, value, ttl.into(), Some(on_hit))
+            self.add_judged(key, value, ttl.into(), $crate::hooks::Given(on_hit))
         }
 
-        #[inline]
-        fn add_judged(&self, key: K, value: V, ttl: $crate::Ttl, on_hit: Option<impl FnOnce(&K, &V) -> $crate::Verdict>) -> $written!(bool) {
-            let hash = self.core.hash(&key);
-            $written!(=> self.run($crate::raw::Upcoming::Write(hash), |core, guard| core.add(guard, hash, (key, value), ttl, on_hit).map(|(stored, _)| stored)))
+        #[inline(always)]
+        fn add_judged(&self, key: K, value: V, ttl: $crate::Ttl, on_hit: impl $crate::hooks::Judge<K, V>) -> $written!(bool) {
+            let (hash, parts) = (self.core.hash(&key), &mut None);
+            $written!(with parts => self.run(Upcoming::Write(hash), #[inline(always)] |core, guard| core.add(guard, hash, (key, value), ttl, on_hit, parts).map(|(stored, _)| stored)))
         }
 
         /// Stores the entry, replacing any that the key has.
@@ -50,7 +50,7 @@ macro_rules! keyed_operations {
         #[doc = $written!(errors)]
         #[inline]
         pub fn insert(&self, key: K, value: V) -> $written!(()) {
-            self.insert_with_ttl(key, value, $crate::Ttl::Default)
+            self.insert_for(key, value, $crate::Ttl::Default)
         }
 
         /// [`insert`](Self::insert), with a lifetime of its own.
@@ -58,17 +58,22 @@ macro_rules! keyed_operations {
         #[inline]
         #[doc(alias = "expire_after")]
         pub fn insert_with_ttl(&self, key: K, value: V, ttl: impl Into<$crate::Ttl>) -> $written!(()) {
-            let (hash, ttl) = (self.core.hash(&key), ttl.into());
-            $written!(=> self.run($crate::raw::Upcoming::Write(hash), |core, guard| core.insert(guard, hash, (key, value), ttl).map(drop)))
+            self.insert_for(key, value, ttl.into())
+        }
+
+        #[inline(always)]
+        fn insert_for(&self, key: K, value: V, ttl: $crate::Ttl) -> $written!(()) {
+            let (hash, life, parts) = (self.core.hash(&key), $crate::expiry::Life::New(ttl), &mut None);
+            $written!(with parts => self.run(Upcoming::Write(hash), #[inline(always)] |core, guard| core.insert(guard, hash, (key, value), life, parts).map(drop)))
         }
 
         /// [`insert`](Self::insert), returning the entry that it replaced.
         #[doc = $written!(errors)]
         #[inline]
         pub fn swap(&self, key: K, value: V) -> $written!(Option<$entry>) {
-            let (hash, ttl) = (self.core.hash(&key), $crate::Ttl::Default);
-            let old = self.try_lend($crate::raw::Upcoming::Write(hash), |core, guard| core.insert(guard, hash, (key, value), ttl).map_err(Some)?.ok_or(None));
-            $written!(=> old.map(Some).or_else(|full| full.map_or(Ok(None), Err)))
+            let (hash, life, parts) = (self.core.hash(&key), $crate::expiry::Life::New($crate::Ttl::Default), &mut None);
+            let old = self.try_lend(Upcoming::Write(hash), #[inline(always)] |core, guard| core.insert(guard, hash, (key, value), life, parts).map_err(Some)?.ok_or(None));
+            $written!(with parts => old.map(Some).or_else(|full| full.map_or(Ok(None), Err)))
         }
 
         /// The key's entry.
@@ -78,7 +83,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn get<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend($crate::raw::Upcoming::Read(hash), |core, guard| core.get(guard, hash, key))
+            self.lend(Upcoming::Read(hash), #[inline(always)] |core, guard| Some(core.get(guard, hash, key)?.item()))
         }
 
         /// [`get`](Self::get), returning a clone of the value, which can be kept for any time.
@@ -88,7 +93,7 @@ macro_rules! keyed_operations {
             V: Clone,
         {
             let hash = self.core.hash(key);
-            self.run($crate::raw::Upcoming::Read(hash), |core, guard| Some(core.get(guard, hash, key)?.value().clone()))
+            self.run(Upcoming::Read(hash), #[inline(always)] |core, guard| Some(core.get(guard, hash, key)?.value().clone()))
         }
 
         /// [`get`](Self::get), with `on_get` standing in for the table-wide callback in this call.
@@ -96,7 +101,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn get_and<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, on_get: impl FnOnce(&K, &V) -> $crate::Verdict) -> bool {
             let hash = self.core.hash(key);
-            self.run($crate::raw::Upcoming::Read(hash), |core, guard| core.get_judged(guard, hash, key, Some(on_get)).is_some())
+            self.run(Upcoming::Read(hash), #[inline(always)] |core, guard| core.get_judged(guard, hash, key, $crate::hooks::Given(on_get)).is_some())
         }
 
         /// [`get`](Self::get) for each key in order, giving `visit` the key's position and value.
@@ -111,7 +116,7 @@ macro_rules! keyed_operations {
         #[inline]
         pub fn peek<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend($crate::raw::Upcoming::Read(hash), |core, guard| core.peek(guard, hash, key))
+            self.lend(Upcoming::Read(hash), #[inline(always)] |core, guard| Some(core.find(guard, hash, key)?.item()))
         }
 
         /// Whether the key has a live entry. Like [`peek`](Self::peek), this is not a use.
@@ -125,7 +130,7 @@ macro_rules! keyed_operations {
         #[doc(alias = "invalidate")]
         pub fn remove<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend($crate::raw::Upcoming::Write(hash), |core, guard| core.remove(guard, hash, key))
+            self.lend(Upcoming::Write(hash), #[inline(always)] |core, guard| Some(core.remove(guard, hash, key)?.item()))
         }
 
         /// Removes the key's entry if `condition` holds for it, and returns what it removed.
@@ -133,7 +138,7 @@ macro_rules! keyed_operations {
         /// If the entry is replaced meanwhile, `condition` runs again on the new one.
         pub fn remove_if<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, condition: impl FnMut(&K, &V) -> bool) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend($crate::raw::Upcoming::Write(hash), |core, guard| Some(core.remove_if(guard, hash, key, condition)?.item()))
+            self.lend(Upcoming::Write(hash), #[inline(always)] |core, guard| Some(core.remove_if(guard, hash, key, condition)?.item()))
         }
 
         /// Atomically replaces the key's value with one computed from it, keeping the deadline.
@@ -142,19 +147,21 @@ macro_rules! keyed_operations {
         /// If another write gets in first, `compute` runs again. The key cannot be moved, so the
         /// entry takes two nodes from then on; [`upsert`](Self::upsert) brings a key and needs one.
         #[doc(alias = "alter", alias = "get_mut", alias = "and_modify")]
+        #[inline]
         pub fn update<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, compute: impl FnMut(&V) -> V) -> Option<$entry> {
             let hash = self.core.hash(key);
-            self.lend($crate::raw::Upcoming::Write(hash), |core, guard| core.update(guard, hash, key, compute))
+            self.lend(Upcoming::Write(hash), #[inline(always)] |core, guard| core.update(guard, hash, key, compute))
         }
 
         /// [`update`](Self::update), or if the key is absent, adds `compute(None)` with the default
         /// TTL. Returns the new entry.
         #[doc = $written!(errors)]
         #[doc(alias = "update_or_insert", alias = "and_upsert_with")]
+        #[inline]
         pub fn upsert(&self, key: K, mut compute: impl FnMut(Option<&V>) -> V) -> $written!($entry) {
-            let hash = self.core.hash(&key);
-            $written!(=> self.try_lend($crate::raw::Upcoming::Write(hash), |core, guard| {
-                let outcome = core.compute(guard, hash, key, move |old| $crate::Change::Amend(compute(old)));
+            let (hash, refused) = (self.core.hash(&key), &mut None);
+            $written!(with refused => self.try_lend(Upcoming::Write(hash), #[inline(always)] |core, guard| {
+                let outcome = core.compute(guard, hash, key, move |old| $crate::Change::Amend(compute(old)), refused);
                 outcome.map(|[_, after]| after.expect("a value was given"))
             }))
         }
@@ -190,10 +197,11 @@ macro_rules! keyed_operations {
         /// ```
         #[doc = $written!(errors)]
         #[doc(alias = "entry", alias = "and_compute_with", alias = "remove_if_mut")]
+        #[inline]
         pub fn compute(&self, key: K, decide: impl FnMut(Option<&V>) -> $crate::Change<V>) -> $written!($crate::Computed<'_, K, V>) {
-            let hash = self.core.hash(&key);
-            let held = self.core.pin_for($crate::raw::Upcoming::Write(hash)).hold_pair(&self.core, |core, guard| core.compute(guard, hash, key, decide));
-            $written!(=> held.map($crate::Computed::new))
+            let (hash, refused) = (self.core.hash(&key), &mut None);
+            let held = self.core.pin_for(Upcoming::Write(hash)).hold_pair(&self.core, #[inline(always)] |core, guard| core.compute(guard, hash, key, decide, refused));
+            $written!(with refused => held.map($crate::Computed::new))
         }
 
         /// [`get`](Self::get), and on a miss, [`add`](Self::add) of what `compute` returns.
@@ -204,19 +212,20 @@ macro_rules! keyed_operations {
         #[doc(alias = "or_insert_with")]
         pub fn get_or_insert_with(&self, key: K, compute: impl FnOnce() -> V) -> $written!($entry) {
             let hash = self.core.hash(&key);
-            if let Some(found) = self.lend($crate::raw::Upcoming::Read(hash), |core, guard| core.get(guard, hash, &key)) {
+            if let Some(found) = self.lend(Upcoming::Read(hash), #[inline(always)] |core, guard| Some(core.get(guard, hash, &key)?.item())) {
                 let found = $crate::unwind::discarding((key, compute), found);
-                return $written!(=> Ok::<_, $crate::Full<K, V>>(found));
+                return $written!(with &mut None::<(K, V)> => Ok(found));
             }
             // Computed outside the pin, since it may be slow.
-            let (value, on_hit) = (compute(), self.core.hooks().on_hit.as_deref());
-            $written!(=> self.try_lend($crate::raw::Upcoming::Write(hash), |core, guard| Ok(core.add(guard, hash, (key, value), $crate::Ttl::Default, on_hit)?.1)))
+            let (value, parts, on_hit) = (compute(), &mut None, &self.core.hooks().on_hit);
+            $written!(with parts => self.try_lend(Upcoming::Write(hash), #[inline(always)] |core, guard| Ok(core.add(guard, hash, (key, value), $crate::Ttl::Default, on_hit, parts)?.1)))
         }
 
         /// Gives the key's entry a new deadline, and says whether there was one. This is not a use.
+        #[inline]
         pub fn set_ttl<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, ttl: impl Into<$crate::Ttl>) -> bool {
             let (hash, ttl) = (self.core.hash(key), ttl.into());
-            self.run($crate::raw::Upcoming::Read(hash), |core, guard| core.set_ttl(guard, hash, key, ttl))
+            self.run(Upcoming::Read(hash), #[inline(always)] |core, guard| core.set_ttl(guard, hash, key, ttl))
         }
 
         /// Removes each entry for which `keep` is false.
@@ -278,8 +287,8 @@ macro_rules! keyed_operations {
         }
 
         #[inline(always)]
-        fn lend(&self, upcoming: $crate::raw::Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Option<$crate::raw::Item<'g, K, V>>) -> Option<$entry> {
-            self.try_lend(upcoming, |core, guard| find(core, guard).ok_or(())).ok()
+        fn lend(&self, upcoming: Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Option<$crate::raw::Item<'g, K, V>>) -> Option<$entry> {
+            self.try_lend(upcoming, #[inline(always)] |core, guard| find(core, guard).ok_or(())).ok()
         }
     };
 }
@@ -338,6 +347,23 @@ macro_rules! container {
             pub fn iter(&self) -> $crate::Iter<'_, K, V, S> {
                 $crate::Iter::new($crate::api::iter::Source::$name(&self.core))
             }
+
+            /// Removes each entry for which `condition` holds, and yields exactly those that this
+            /// call removed.
+            ///
+            /// It judges entries as [`retain`](Self::retain) does, but only as it is advanced: those
+            /// that it has not reached when it is dropped stay.
+            ///
+            /// ```
+            /// let jobs = tierhash::Map::from([(1, "done"), (2, "running")]);
+            /// let done = jobs.extract_if(|_, state| *state == "done").map(|job| *job.key());
+            /// assert_eq!((Vec::from_iter(done), jobs.len()), (vec![1], 1));
+            /// ```
+            pub fn extract_if(&self, mut condition: impl FnMut(&K, &V) -> bool) -> impl Iterator<Item = Ref<'_, K, V>> {
+                let mut walk = $crate::raw::Walk::default();
+                let step = move || self.try_lend(Upcoming::Any, |core, guard| Ok(core.extract_next(guard, &mut walk, &mut condition).ok_or(true)?.ok_or(false)?.item()));
+                std::iter::repeat_with(step).take_while(|step| !matches!(step, Err(true))).flatten()
+            }
         }
 
         impl<K, V, S> $name<K, V, S> {
@@ -359,12 +385,12 @@ macro_rules! container {
             }
 
             #[inline(always)]
-            fn run<T>(&self, upcoming: $crate::raw::Upcoming, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> T) -> T {
-                self.core.pin_for(upcoming).run(|guard| job(&self.core, guard))
+            fn run<T>(&self, upcoming: Upcoming, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> T) -> T {
+                self.core.pin_for(upcoming).run(#[inline(always)] |guard| job(&self.core, guard))
             }
 
             #[inline(always)]
-            fn try_lend<E>(&self, upcoming: $crate::raw::Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<Ref<'_, K, V>, E> {
+            fn try_lend<E>(&self, upcoming: Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<Ref<'_, K, V>, E> {
                 Ok(Ref::new(self.core.pin_for(upcoming).hold(&self.core, find)?, self.core.expiry()))
             }
         }
@@ -374,8 +400,14 @@ macro_rules! container {
 
             /// The live entries, in no particular order, as [`Iter`](crate::Iter) gives them.
             pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-                let mut walk = $crate::raw::Walk::default();
+                let mut walk = $crate::raw::Walk::unhindered();
                 std::iter::from_fn(move || self.core.next_entry(&self.guard, &mut walk)).map(|entry| (entry.key(), entry.value()))
+            }
+
+            #[doc = concat!("As [`", stringify!($name), "::extract_if`].")]
+            pub fn extract_if(&self, mut condition: impl FnMut(&K, &V) -> bool) -> impl Iterator<Item = (&K, &V)> {
+                let mut walk = $crate::raw::Walk::default();
+                std::iter::from_fn(move || self.core.extract_next(&self.guard, &mut walk, &mut condition)).flatten().map(|entry| (entry.key(), entry.value()))
             }
 
             /// The keys of [`iter`](Self::iter).
@@ -393,12 +425,12 @@ macro_rules! container {
             $crate::api::operations::inspections!();
 
             #[inline(always)]
-            fn run<T>(&self, _: $crate::raw::Upcoming, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> T) -> T {
+            fn run<T>(&self, _: Upcoming, job: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> T) -> T {
                 job(self.core, &self.guard)
             }
 
             #[inline(always)]
-            fn try_lend<E>(&self, _: $crate::raw::Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<&V, E> {
+            fn try_lend<E>(&self, _: Upcoming, find: impl for<'g> FnOnce(&'g Core<K, V, S, $bound>, &'g $crate::engine::Guard<K, V>) -> Result<$crate::raw::Item<'g, K, V>, E>) -> Result<&V, E> {
                 find(self.core, &self.guard).map(|item| item.value())
             }
         }
@@ -456,13 +488,13 @@ macro_rules! extension {
     };
 }
 
-/// The `written` of a type whose writes are refused only for want of memory, or of a hasher.
+/// The `written` of a type whose writes are refused only for want of memory.
 macro_rules! infallible {
     (errors) => {
         ""
     };
-    (=> $result:expr) => {
-        $result.unwrap_or_else(|full| $crate::api::operations::refused(full))
+    (with $parts:expr => $result:expr) => {
+        $result.unwrap_or_else(|reason| $crate::api::operations::refused(reason))
     };
     ($output:ty) => {
         $output
@@ -470,8 +502,8 @@ macro_rules! infallible {
 }
 
 #[cold]
-pub(super) fn refused<K, V>(full: crate::Full<K, V>) -> ! {
-    panic!("tierhash: {full}")
+pub(super) fn refused(reason: crate::FullReason) -> ! {
+    panic!("tierhash: {reason}")
 }
 
 #[track_caller]

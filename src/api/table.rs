@@ -10,6 +10,7 @@ use super::operations::container;
 use crate::engine::{Core, OwnedGuard, Refusing};
 use crate::error::Full;
 use crate::hasher::DefaultHashBuilder;
+use crate::raw::Upcoming;
 
 /// A lock-free hash map with an exact capacity, expiry and callbacks.
 ///
@@ -88,7 +89,7 @@ macro_rules! refusable {
     (errors) => {
         "\n# Errors\n\n[`Full`], with the key and value, if the key is absent and there is no room for it."
     };
-    (=> $result:expr) => { $result };
+    (with $parts:expr => $result:expr) => { $result.map_err(|reason| Full::new($parts, reason)) };
     ($output:ty) => { Result<$output, Full<K, V>> };
 }
 

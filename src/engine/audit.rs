@@ -11,9 +11,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Panics if an invariant is broken.
     pub(crate) fn audit(&mut self, is_hashing_consistent: bool) {
-        let (rehash, guard) = (|key: &K| self.hash(key), self.pin());
-        let entries = guard.audit(is_hashing_consistent.then_some(&rehash));
-        let withheld = self.bound.evicting().map_or(0, |it| it.limit.withheld());
+        let (rehash, guard) = (self.rehash(), self.pin());
+        let entries = guard.audit(is_hashing_consistent.then_some(rehash));
+        let withheld = self.withheld();
         assert_eq!(
             guard.permits_in_use(),
             entries.len() + withheld,
@@ -28,10 +28,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             assert!(withheld <= evicting.limit.target(), "room is withheld");
         }
         if let Some(weights) = self.bound.weights() {
-            let sum = entries
-                .iter()
-                .map(|&entry| u64::from(weights.of(entry)))
-                .sum();
+            let sum = entries.iter().map(|&entry| u64::from(entry.weight())).sum();
             assert_eq!(weights.total(), sum, "weight");
         }
     }

@@ -1,14 +1,17 @@
 //! The writes whose value depends on the one that is there.
 
 use std::hash::{BuildHasher, Hash};
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use equivalent::Equivalent;
 
-use super::write::{Rule, Write};
-use super::{Bound, Core, Entry, Guard};
-use crate::error::Full;
+use super::room::{Room, Setback};
+use super::write::{Rule, Write, retrying};
+use super::{Bound, Core, Draft, Entry, Guard, Parts};
+use crate::cold::out_of_line;
+use crate::error::FullReason;
 use crate::expiry::{Life, Ttl};
-use crate::raw::{Exit, Item, KeyHash};
+use crate::raw::{Item, KeyHash};
 
 /// What [`compute`](crate::Map::compute) is to do with its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -28,96 +31,125 @@ pub enum Change<V> {
 pub(crate) type Outcome<'g, K, V> = [Option<Item<'g, K, V>>; 2];
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    #[inline(always)]
     pub(crate) fn compute<'g>(
         &'g self,
         guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: K,
         mut decide: impl FnMut(Option<&V>) -> Change<V>,
-    ) -> Result<Outcome<'g, K, V>, Full<K, V>> {
+        refused: &mut Parts<K, V>,
+    ) -> Result<Outcome<'g, K, V>, FullReason> {
         self.sweep_if_due(guard);
-        self.overtake_load(guard, hash);
         let mut seen = self.find_to_write(guard, hash, &key);
-        // The key moves into a write with the first value, and stays there.
-        let (mut key, mut write) = (Some(key), None::<Write<'g, K, V>>);
-        let outcome = loop {
-            let (value, ttl) = match (decide(seen.map(Entry::value)), seen) {
-                (Change::Keep, _) | (Change::Remove, None) => break Ok([seen.map(Entry::item); 2]),
-                (Change::Remove, Some(entry)) => {
-                    // A key that rivals have seen cannot be refused, so it keeps its room.
-                    if let Some(write) = write.as_mut().filter(|it| !it.draft.is_linked()) {
-                        write.permit = None;
-                    }
-                    match self.while_same(entry, |it| self.try_end(it, Exit::Removed, Some(hash))) {
-                        Ok(removed) => break Ok([Some(removed.item()), None]),
-                        Err(replacement) => seen = replacement,
-                    }
-                    continue;
-                }
-                (Change::Amend(value), _) => (value, None),
-                (Change::Put(value, ttl), _) => (value, Some(ttl)),
-            };
-            let life = match (ttl, seen) {
-                (None, Some(entry)) => self.expiry.life_of(entry),
-                _ => Life::New(ttl.unwrap_or_default()),
-            };
-            let write = match (key.take(), &mut write) {
-                (Some(key), write) => {
-                    write.insert(self.begin_write(guard, hash, (key, value), life)?)
-                }
-                (None, write) => {
-                    let write = write.as_mut().expect("it has the key");
-                    drop(write.draft.replace_value(value));
-                    (write.weight, write.life) = (
-                        self.weigh(&write.draft),
-                        self.choose_life(&write.draft, life),
-                    );
-                    write
-                }
-            };
-            match self.store_over(write, seen) {
-                Ok(Ok(outcome)) => break Ok(outcome),
-                Ok(Err(other)) => seen = other,
-                Err(full) => break Err(full),
-            }
+        let (value, ttl) = match self.decide(guard, hash, &key, &mut seen, &mut decide, || ()) {
+            Continue(decision) => decision,
+            Break(outcome) => return Ok(outcome),
         };
-        drop((write, key, decide));
-        outcome
+        *refused = Some((key, value));
+        let mut draft = Self::draft(guard, refused)?;
+        self.overtake_load(guard, hash);
+        let write = self.write_of(&draft, hash, self.life_after(seen, ttl), Rule::Overwrite);
+        let mut room = Room::new(guard);
+        match self.try_write(&mut draft, &mut room, write, seen) {
+            Ok(written) => Ok([written.old, Some(written.new)]),
+            Err(why) => retrying(refused, move |refused| {
+                self.finish_compute(draft, room, write, (why, seen, ttl), &mut decide, refused)
+            }),
+        }
     }
 
-    /// Stores the draft for as long as the key has the entry that was `seen`, or has none if none
-    /// was. Otherwise gives what the key has now.
-    #[allow(clippy::type_complexity, reason = "each level has its own meaning")]
-    fn store_over<'g>(
+    #[inline(never)]
+    fn finish_compute<'g>(
         &'g self,
-        write: &mut Write<'g, K, V>,
-        seen: Option<Entry<'g, K, V>>,
-    ) -> Result<Result<Outcome<'g, K, V>, Option<Entry<'g, K, V>>>, Full<K, V>> {
-        let mut found = seen;
+        mut draft: Draft<'g, K, V>,
+        mut room: Room<'g, K, V>,
+        mut write: Write<'_>,
+        (why, mut seen, mut ttl): (Setback, Option<Entry<'g, K, V>>, Option<Ttl>),
+        mut decide: &mut dyn FnMut(Option<&V>) -> Change<V>,
+        refused: &mut Parts<K, V>,
+    ) -> Result<Outcome<'g, K, V>, FullReason> {
+        let (guard, hash, mut tried) = (draft.guard(), write.hash, Err(why));
         loop {
-            let attempt = match found {
-                Some(old) => {
-                    if let Life::Continued(..) = write.life {
-                        write.life = self.expiry.life_of(old);
-                    }
-                    self.try_replace(write, old, Rule::Overwrite)
-                }
-                None => self.try_add(write, Rule::Overwrite)?,
+            if let Some(written) = self.conclude(&mut draft, &mut room, write, tried, refused)? {
+                return Ok([written.old, Some(written.new)]);
+            }
+            // The decision stands for as long as the key has the entry that was seen, or none.
+            let stands = match (
+                std::mem::replace(&mut seen, self.find_again(&draft, &mut room, hash)),
+                seen,
+            ) {
+                (Some(old), Some(now)) => old.is(now),
+                (old, now) => old.is_none() && now.is_none(),
             };
-            if let Some(written) = attempt {
-                return Ok(Ok([written.old, Some(written.new)]));
+            if !stands {
+                // A key that rivals have seen cannot be refused, so it keeps its room.
+                let release = || {
+                    if !draft.is_linked() {
+                        room.release_permit()
+                    }
+                };
+                let value;
+                (value, ttl) =
+                    match self.decide(guard, hash, draft.key(), &mut seen, &mut decide, release) {
+                        Continue(decision) => decision,
+                        Break(outcome) => return Ok(outcome),
+                    };
+                drop(draft.replace_value(value));
+                self.overtake_load(guard, hash);
+                write = self.write_of(&draft, hash, write.life, Rule::Overwrite);
             }
-            let _held_back = write.postponed.hold_back(&self.hooks);
-            found = self.find_to_write(write.postponed.guard, write.hash, write.draft.key());
-            match (seen, found) {
-                (None, None) => {}
-                (Some(seen), Some(found)) if seen.is(found) => {}
-                _ => return Ok(Err(found)),
-            }
+            write.life = self.life_after(seen, ttl);
+            tried = self.try_again(&mut draft, &mut room, write, seen);
+        }
+    }
+
+    #[inline(always)]
+    fn life_after(&self, seen: Option<Entry<'_, K, V>>, ttl: Option<Ttl>) -> Life {
+        match (ttl, seen) {
+            (None, Some(entry)) => self.expiry.life_of(entry),
+            _ => Life::New(ttl.unwrap_or_default()),
+        }
+    }
+
+    /// Asks `decide` about what was `seen`, and carries out any change that needs no write. It
+    /// calls `release` before a removal, whose callback should not find the write's room taken.
+    #[inline(always)]
+    fn decide<'g>(
+        &self,
+        guard: &'g Guard<K, V>,
+        hash: KeyHash,
+        key: &K,
+        seen: &mut Option<Entry<'g, K, V>>,
+        decide: &mut impl FnMut(Option<&V>) -> Change<V>,
+        mut release: impl FnMut(),
+    ) -> ControlFlow<Outcome<'g, K, V>, (V, Option<Ttl>)> {
+        loop {
+            *seen = match (decide(seen.map(Entry::value)), *seen) {
+                (Change::Amend(value), _) => return Continue((value, None)),
+                (Change::Put(value, ttl), _) => return Continue((value, Some(ttl))),
+                (Change::Keep, _) => return Break([seen.map(Entry::item); 2]),
+                (Change::Remove, Some(entry)) => {
+                    release();
+                    match self.while_same(
+                        entry,
+                        #[inline(always)]
+                        |it| self.try_remove(it, Some(hash)).then_some(it),
+                    ) {
+                        Ok(removed) => return Break([Some(removed.item()), None]),
+                        Err(replacement) => replacement,
+                    }
+                }
+                (Change::Remove, None) => match self.overtake_absent(guard, hash, key) {
+                    None => return Break([None; 2]),
+                    loaded => loaded,
+                },
+            };
         }
     }
 
     /// Not a `compute`, because it has no key of its own to add.
+    #[inline(always)]
     pub(crate) fn update<'g, Q: Equivalent<K> + ?Sized>(
         &'g self,
         guard: &'g Guard<K, V>,
@@ -127,18 +159,44 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     ) -> Option<Item<'g, K, V>> {
         self.sweep_if_due(guard);
         self.overtake_load(guard, hash);
-        let mut seen = self.find_to_write(guard, hash, key)?;
+        let seen = self.find_to_write(guard, hash, key)?;
+        let (mut draft, write) = self.successor(seen, hash, compute(seen.value()));
+        let mut room = Room::new(guard);
+        if let Some(written) = self.try_replace(&mut draft, &mut room, write, seen) {
+            return Some(written.new);
+        }
+        out_of_line(move || self.finish_update(draft, room, write, seen, &mut compute))
+    }
+
+    #[inline(always)]
+    fn successor<'g>(
+        &self,
+        seen: Entry<'g, K, V>,
+        hash: KeyHash,
+        value: V,
+    ) -> (Draft<'g, K, V>, Write<'static>) {
+        let draft =
+            (seen.draft_successor(value)).expect("tierhash: out of memory for another entry");
+        let write = self.write_of(&draft, hash, self.expiry.life_of(seen), Rule::Overwrite);
+        (draft, write)
+    }
+
+    fn finish_update<'g>(
+        &'g self,
+        mut draft: Draft<'g, K, V>,
+        mut room: Room<'g, K, V>,
+        mut write: Write<'_>,
+        mut seen: Entry<'g, K, V>,
+        compute: &mut dyn FnMut(&V) -> V,
+    ) -> Option<Item<'g, K, V>> {
         loop {
-            let draft = seen.draft_successor(compute(seen.value()));
-            let draft = draft.expect("tierhash: out of memory for another entry");
-            let mut write = self.write_of(guard, hash, draft, self.expiry.life_of(seen));
-            let replace = |old| {
-                write.life = self.expiry.life_of(old);
-                self.try_replace(&mut write, old, Rule::Overwrite)
-            };
-            match self.while_same(seen, replace) {
-                Ok(written) => return Some(written.new),
-                Err(replacement) => seen = replacement?,
+            let now = self.reload(seen)?;
+            if !now.is(std::mem::replace(&mut seen, now)) {
+                (draft, write) = self.successor(now, write.hash, compute(now.value()));
+            }
+            write.life = self.expiry.life_of(now);
+            if let Ok(written) = self.try_again(&mut draft, &mut room, write, Some(now)) {
+                return Some(written.new);
             }
         }
     }

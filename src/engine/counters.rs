@@ -49,36 +49,36 @@ impl Counters {
         (self.all().zip(other.all())).for_each(|(own, other)| own.add(other.get()));
     }
 
+    #[inline]
+    pub(super) fn event(&self, event: Event, tier: Tier) {
+        self.events[tier as usize][event as usize].add(1);
+    }
+
+    #[inline]
+    pub(super) fn add(&self, total: Total, amount: u64) {
+        self.totals[total as usize].add(amount);
+    }
+
+    /// `weight` is asked only for an eviction.
+    #[inline]
+    pub(super) fn exit(&self, exit: Exit, tier: Tier, weight: impl FnOnce() -> u32) {
+        self.event(exit.into(), tier);
+        if exit == Exit::Evicted {
+            self.add(Total::EvictedWeight, weight().into());
+        }
+    }
+
     fn all(&self) -> impl Iterator<Item = &Tally> {
         self.events.as_flattened().iter().chain(&self.totals)
     }
 }
 
-#[inline]
-pub(super) fn count<K, V>(guard: &Guard<K, V>, event: Event, tier: Tier) {
+/// Runs `job` on the thread's counters, if operations are counted.
+#[inline(always)]
+pub(super) fn count<K, V>(guard: &Guard<K, V>, job: impl FnOnce(&Counters)) {
     if let Some(counters) = &guard.local().counters {
-        counters.events[tier as usize][event as usize].add(1);
-    }
-}
-
-#[inline]
-pub(super) fn add_to<K, V>(guard: &Guard<K, V>, total: Total, amount: u64) {
-    if let Some(counters) = &guard.local().counters {
-        counters.totals[total as usize].add(amount);
-    }
-}
-
-/// `weight` is asked only for an eviction.
-#[inline]
-pub(super) fn count_exit<K, V>(
-    guard: &Guard<K, V>,
-    exit: Exit,
-    tier: Tier,
-    weight: impl FnOnce() -> u32,
-) {
-    count(guard, exit.into(), tier);
-    if exit == Exit::Evicted {
-        add_to(guard, Total::EvictedWeight, weight().into());
+        crate::cold::cold_path();
+        job(counters);
     }
 }
 
@@ -138,8 +138,8 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
             loads: total(Total::Loads),
             load_failures: total(Total::LoadFailures),
             evicted_weight: total(Total::EvictedWeight),
-            // Only the counts have a rate, and some targets have no clock.
-            taken_at: self.record_stats.then(|| self.expiry.precise()),
+            // Without a clock, no time passes.
+            taken_at: (self.record_stats).then(|| self.expiry.time().unwrap_or_default()),
         }
     }
 }

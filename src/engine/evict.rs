@@ -2,12 +2,13 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use super::write::Postponed;
+use super::room::Room;
+use super::write::Write;
 use super::{Bound, CacheCore, Core, Entry, Guard};
 use crate::cold::out_of_line;
 use crate::eviction::{Limit, Need, Population};
-use crate::expiry::Life;
-use crate::raw::{Exit, KeyHash, Place, Scan, Slots};
+
+use crate::raw::{Deadline, Exit, KeyHash, Moment, Scan, Slot, Slots};
 use crate::sync::TINY;
 use crate::unwind::FirstPanic;
 
@@ -19,7 +20,21 @@ const FULL_SEARCHES: usize = if TINY { 1 } else { 3 };
 pub(super) struct Writer<'a, K> {
     pub(super) hash: KeyHash,
     pub(super) key: &'a K,
-    pub(super) life: Life,
+    /// Whether it is expired from the start.
+    pub(super) is_expired: bool,
+    pub(super) weight: u32,
+}
+
+impl<'a, K> Writer<'a, K> {
+    #[inline(always)]
+    pub(super) fn new(write: Write<'_>, key: &'a K, deadline: Deadline) -> Self {
+        Self {
+            hash: write.hash,
+            key,
+            is_expired: deadline.moment() == Moment::ZERO,
+            weight: write.weight,
+        }
+    }
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
@@ -32,10 +47,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         writer: Option<&Writer<'_, K>>,
         end: impl Fn(Entry<'g, K, V>, KeyHash) -> Option<T> + Copy,
     ) -> Option<T> {
-        let try_evict = move |place: Place<'g>| {
+        let try_evict = move |slot: Slot<'g>| {
             let meets_need =
                 |entry: &Entry<'g, K, V>| need == Need::Entry || self.weight_of(*entry) > 0;
-            let mut entry = guard.entry_at(place).filter(meets_need)?;
+            let mut entry = guard.entry_at(slot).filter(meets_need)?;
             let hash = self.hash(entry.key());
             if writer.is_some_and(|it| it.hash == hash && it.key == entry.key()) {
                 return None;
@@ -64,13 +79,13 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     fn search_all<'g, T>(
         slots: Slots<'g>,
         need: Need,
-        visit: &dyn Fn(Place<'g>) -> Option<T>,
+        visit: &dyn Fn(Slot<'g>) -> Option<T>,
     ) -> Option<T> {
         let mut scan = Scan::from(0);
         match need {
-            Need::Entry => slots.segments().flat_map(|it| it.places()).find_map(visit),
+            Need::Entry => slots.segments().flat_map(|it| it.slots()).find_map(visit),
             Need::Weight => std::iter::from_fn(|| slots.next_weighted(&mut scan))
-                .flat_map(|(segment, bucket)| segment.places_in(bucket))
+                .flat_map(|(segment, bucket)| segment.slots_of(bucket))
                 .find_map(visit),
         }
     }
@@ -83,6 +98,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     ) -> Option<Entry<'g, K, V>> {
         self.evict(guard, need, writer, |entry, hash| {
             self.try_end(entry, Exit::Evicted, Some(hash))
+                .then_some(entry)
         })
     }
 
@@ -90,7 +106,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     pub(super) fn note_added(&self, entry: Entry<'_, K, V>) {
         if let (Some(evicting), guard) = (self.bound.evicting(), entry.guard()) {
             let population = move || self.population(guard);
-            (evicting.policy).added(guard, &guard.local().eviction, entry.place(), population);
+            (evicting.policy).added(guard, &guard.local().eviction, entry.slot(), population);
         }
     }
 
@@ -137,7 +153,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     #[inline]
-    fn is_over_weight(&self) -> bool {
+    pub(super) fn is_over_weight(&self) -> bool {
         self.bound
             .weights()
             .is_some_and(|weights| weights.total() > weights.bound())
@@ -154,14 +170,14 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Takes a step towards each bound. `false` if there is nothing more that can be done.
     #[cold]
-    fn approach_bounds(&self, guard: &Guard<K, V>, is_write: bool) -> bool {
+    pub(super) fn approach_bounds(&self, guard: &Guard<K, V>, is_write: bool) -> bool {
         let Some(evicting) = self.bound.evicting() else {
             return false;
         };
         // An `on_del` that adds would otherwise come back here, one level deeper for each victim.
         let outermost = guard.local().is_lowering.enter();
-        let mut postponed = Postponed::new(guard);
-        let _held_back = postponed.hold_back(&self.hooks);
+        let mut room = Room::new(guard);
+        let _held_back = room.hold_back(&self.hooks);
         let mut progress = self.move_permits(guard, &evicting.limit, outermost.is_some());
         // One write may have brought the weight of many entries.
         while outermost.is_some()
@@ -209,8 +225,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
             Some(weights) if weights.total() >= weights.bound() => Some(Need::Weight),
             _ => None,
         };
-        let mut postponed = Postponed::new(guard);
-        let _held_back = postponed.hold_back(&self.hooks);
+        let mut room = Room::new(guard);
+        let _held_back = room.hold_back(&self.hooks);
         while need().is_some() {
             if !self.remove_one_expired(guard) {
                 return self.evict_one(guard, need()?, None);

@@ -1,15 +1,17 @@
-//! Storing an entry: as a replacement if its key is present, and as an add if not. An insert
-//! switches between the two for as long as other threads change which applies.
+//! The writes that bring their value. Each looks again for as long as other threads change what
+//! the key has.
 
 use std::hash::{BuildHasher, Hash};
 
-use super::write::{Attempt, Rule, Write, Written};
-use super::{Bound, Core, Entry, Guard};
-use crate::cold::out_of_line;
-use crate::error::Full;
+use super::counters::Event;
+use super::room::{Room, Setback};
+use super::write::{Rule, Write, Written, retrying};
+use super::{Bound, Core, Draft, Entry, Guard, Parts};
+use crate::error::FullReason;
 use crate::expiry::{Life, Ttl};
-use crate::raw::{Deadline, Item, KeyHash, Probe};
-use crate::unwind::FirstPanic;
+use crate::hooks::Judge;
+use crate::raw::{Item, KeyHash};
+use crate::unwind::discarding;
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// Gives the entry that it replaced.
@@ -18,103 +20,121 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &'g self,
         guard: &'g Guard<K, V>,
         hash: KeyHash,
-        parts: (K, V),
-        ttl: Ttl,
-    ) -> Result<Option<Item<'g, K, V>>, Full<K, V>> {
+        (key, value): (K, V),
+        life: Life,
+        parts: &mut Parts<K, V>,
+    ) -> Result<Option<Item<'g, K, V>>, FullReason> {
         self.sweep_if_due(guard);
         self.overtake_load(guard, hash);
-        let finish = move |draft, permit| {
-            let write = self.write_of(guard, hash, draft, Life::New(ttl));
-            self.finish_insert(Write { permit, ..write })
-        };
-        let probe = match self.has_plain_writes {
-            true => guard.probe(hash, &parts.0, true),
-            false => Probe::Unsure,
-        };
-        // Each case has a draft of its own, which keeps the others' out of its registers.
-        match probe {
-            Probe::Found(old) if self.is_bare && ttl == Ttl::Default && !old.expires() => {
-                let mut draft = Self::draft(guard, parts)?;
-                let Some(new) = old.replace(&mut draft, Deadline::NEVER, false) else {
-                    return out_of_line(move || finish(draft, None));
-                };
-                self.promote(new);
-                Ok(Some(old.item()))
-            }
-            Probe::Found(old) => {
-                let mut draft = Self::draft(guard, parts)?;
-                if let Some(deadline) = self.expiry.deadline_unless_expired(ttl, old)
-                    && let Some(new) =
-                        old.replace(&mut draft, deadline, self.hooks.on_add.is_some())
-                {
-                    self.promote(new);
-                    self.announce(new, Some(old), Rule::Overwrite, FirstPanic::default());
-                    return Ok(Some(old.item()));
-                }
-                out_of_line(move || finish(draft, None))
-            }
-            Probe::Absent => {
-                let (mut draft, mut permit) = (Self::draft(guard, parts)?, None);
-                match self.try_plain_add(guard, hash, &mut draft, &mut permit, ttl)? {
-                    Some(_) => Ok(None),
-                    None => out_of_line(move || finish(draft, permit)),
-                }
-            }
-            Probe::Unsure => out_of_line(move || finish(Self::draft(guard, parts)?, None)),
+        let found = guard.find_to_write(hash, &key, self.rehash());
+        *parts = Some((key, value));
+        // Each case has a draft of its own, which keeps the other's out of its registers.
+        match found {
+            Some(old) => self.insert_over(guard, hash, parts, life, Some(old)),
+            None => self.insert_over(guard, hash, parts, life, None),
         }
     }
 
-    pub(super) fn finish_insert<'g>(
+    #[inline(always)]
+    fn insert_over<'g>(
         &'g self,
-        mut write: Write<'g, K, V>,
-    ) -> Result<Option<Item<'g, K, V>>, Full<K, V>> {
-        let (guard, hash) = (write.postponed.guard, write.hash);
+        guard: &'g Guard<K, V>,
+        hash: KeyHash,
+        parts: &mut Parts<K, V>,
+        life: Life,
+        found: Option<Entry<'g, K, V>>,
+    ) -> Result<Option<Item<'g, K, V>>, FullReason> {
+        let mut draft = Self::draft(guard, parts)?;
+        let write = self.write_of(&draft, hash, life, Rule::Overwrite);
+        let mut room = Room::new(guard);
+        match self.try_write(&mut draft, &mut room, write, found) {
+            Ok(written) => Ok(written.old),
+            Err(why) => retrying(parts, move |refused| {
+                self.finish_insert(draft, room, write, why, refused)
+            }),
+        }
+    }
+
+    #[inline(never)]
+    fn finish_insert<'g>(
+        &'g self,
+        mut draft: Draft<'g, K, V>,
+        mut room: Room<'g, K, V>,
+        write: Write<'_>,
+        why: Setback,
+        refused: &mut Parts<K, V>,
+    ) -> Result<Option<Item<'g, K, V>>, FullReason> {
+        let mut tried = Err(why);
         loop {
-            guard.help(hash.bits(), &|key| self.hash(key));
-            let attempt = match guard.find(hash, write.draft.key()) {
-                Some(old) => self.try_replace(&mut write, old, Rule::Overwrite),
-                None => self
-                    .try_add(&mut write, Rule::Overwrite)
-                    .map_err(|full| write.end(full))?,
-            };
-            if let Some(written) = attempt {
+            if let Some(written) = self.conclude(&mut draft, &mut room, write, tried, refused)? {
                 return Ok(written.old);
             }
+            let found = self.find_again(&draft, &mut room, write.hash);
+            tried = self.try_again(&mut draft, &mut room, write, found);
         }
     }
 
-    /// Replaces `old`, if it is still as it was seen and has not expired.
-    pub(super) fn try_replace<'g>(
+    /// Says whether it stored the entry, and gives the entry that stands for the key.
+    #[inline(always)]
+    pub(crate) fn add<'g>(
         &'g self,
-        write: &mut Write<'g, K, V>,
-        old: Entry<'g, K, V>,
-        rule: Rule<'_>,
-    ) -> Attempt<'g, K, V> {
-        let weight = match self.make_room_to_replace(write, old) {
-            Ok(weight) => weight,
-            Err(why) => return self.displace(write, old, why),
+        guard: &'g Guard<K, V>,
+        hash: KeyHash,
+        (key, value): (K, V),
+        ttl: Ttl,
+        judge: impl Judge<K, V>,
+        parts: &mut Parts<K, V>,
+    ) -> Result<(bool, Item<'g, K, V>), FullReason> {
+        self.sweep_if_due(guard);
+        let is_judged = judge.is_set();
+        let present = match self.find_to_use(guard, hash, &key, || is_judged) {
+            Some(present) => discarding((key, value), present),
+            None => {
+                self.overtake_load(guard, hash);
+                *parts = Some((key, value));
+                let mut draft = Self::draft(guard, parts)?;
+                let write = self.write_of(&draft, hash, Life::New(ttl), Rule::IfAbsent);
+                let mut room = Room::new(guard);
+                let why = match self.try_add(&mut draft, &mut room, write) {
+                    Ok(written) => return Ok((true, written.new)),
+                    Err(why) => why,
+                };
+                match retrying(parts, move |refused| {
+                    self.finish_add(draft, room, write, (why, is_judged), refused)
+                })? {
+                    Ok(written) => return Ok((written.was_kept, written.new)),
+                    Err(present) => present,
+                }
+            }
         };
-        if self.expiry.has_expired(old) {
-            // An `on_expired` that added the key again would be met on the next try, without end.
-            let _held_back = write.postponed.hold_back(&self.hooks);
-            self.expire(old);
-            return None;
+        self.used(present, Event::Duplicate, judge);
+        Ok((false, present.item()))
+    }
+
+    /// Adds the key after all, or else gives the entry that it has got meanwhile.
+    #[inline(never)]
+    #[allow(clippy::type_complexity, reason = "each level has its own meaning")]
+    fn finish_add<'g>(
+        &'g self,
+        mut draft: Draft<'g, K, V>,
+        mut room: Room<'g, K, V>,
+        write: Write<'_>,
+        (why, is_judged): (Setback, bool),
+        refused: &mut Parts<K, V>,
+    ) -> Result<Result<Written<'g, K, V>, Entry<'g, K, V>>, FullReason> {
+        let mut tried = Err(why);
+        loop {
+            if let Some(written) = self.conclude(&mut draft, &mut room, write, tried, refused)? {
+                return Ok(Ok(written));
+            }
+            let held_back = room.hold_back(&self.hooks);
+            if let Some(present) =
+                self.find_to_use(draft.guard(), write.hash, draft.key(), || is_judged)
+            {
+                return Ok(Err(present));
+            }
+            drop(held_back);
+            tried = self.try_again(&mut draft, &mut room, write, None);
         }
-        let deadline = self.expiry.start(&write.draft, write.life);
-        let new = old.replace(&mut write.draft, deadline, self.hooks.on_add.is_some())?;
-        // Room from an add that lost its race must not be held through the callbacks.
-        write.permit = None;
-        // First, or it would be listed among those with weight by its old stamp.
-        self.promote(new);
-        if let Some(weight) = weight {
-            self.spend_weight(new, weight);
-            self.release_weight(old, write.weight);
-        }
-        self.announce(new, Some(old), rule, FirstPanic::default());
-        Some(Written {
-            new: new.item(),
-            old: Some(old.item()),
-            was_kept: true,
-        })
     }
 }

@@ -4,8 +4,9 @@ use std::hash::{BuildHasher, Hash};
 
 use equivalent::Equivalent;
 
-use super::counters::{Total, add_to};
-use super::write::{Postponed, Rule};
+use super::counters::{Total, count};
+use super::room::Room;
+use super::write::Rule;
 use super::{Bound, CacheCore, Core, Entry, Guard};
 use crate::cold::out_of_line;
 use crate::expiry::{Life, Ttl};
@@ -69,6 +70,21 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     }
 }
 
+impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    /// Overtakes any load of a key that was absent. Gives the entry, if it has been stored since.
+    #[inline(always)]
+    pub(super) fn overtake_absent<'g>(
+        &self,
+        guard: &'g Guard<K, V>,
+        hash: KeyHash,
+        key: &K,
+    ) -> Option<Entry<'g, K, V>> {
+        self.bound.evicting()?;
+        self.overtake_load(guard, hash);
+        self.find_to_write(guard, hash, key)
+    }
+}
+
 impl<K, V, S> CacheCore<K, V, S> {
     pub(crate) fn watches(&self) -> &Watches {
         &self.bound.watches
@@ -77,29 +93,24 @@ impl<K, V, S> CacheCore<K, V, S> {
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
     /// A counted get. A value that is due for a refresh is the error, unless it `will_do`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get_for_load<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
         will_do: impl FnOnce() -> bool,
     ) -> Result<V, Option<V>> {
-        if self.expiry.fields() == 0 {
-            return self
-                .pin_for(Upcoming::Read(hash))
-                .run(|guard| Some(self.get(guard, hash, key)?.value().clone()))
-                .ok_or(None);
-        }
-        out_of_line(move || {
-            let found = self.pinned(|guard| {
-                let entry = self.get_judged(guard, hash, key, self.hooks.on_get.as_deref())?;
+        let found = self.pin_for(Upcoming::Read(hash)).run(
+            #[inline(always)]
+            |guard| {
+                let entry = self.get(guard, hash, key)?;
                 Some((self.expiry.is_due_for_refresh(entry), entry.value().clone()))
-            });
-            match found.ok_or(None)? {
-                (true, old) if !will_do() => Err(Some(old)),
-                (_, value) => Ok(value),
-            }
-        })
+            },
+        );
+        match found.ok_or(None)? {
+            (true, old) if !out_of_line(will_do) => Err(Some(old)),
+            (_, value) => Ok(value),
+        }
     }
 
     /// Not a use, and not counted.
@@ -122,33 +133,39 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
 
     /// Adds a loaded entry, or replaces one that is due for a refresh, unless the load is overtaken.
     pub(crate) fn store_loaded(&self, hash: KeyHash, key: K, value: V, ttl: Ttl, load: &dyn Load) {
-        let guard = &self.pin();
+        let (guard, parts) = (&self.pin(), &mut Some((key, value)));
+        // The caller has its own copy of the value, so a refusal loses nothing.
+        let (draft, inherited) = (Self::draft(guard, parts), None);
         {
-            let mut postponed = Postponed::new(guard);
-            let held_back = postponed.hold_back(&self.hooks).into();
+            let mut room = Room::new(guard);
+            let held_back = room.hold_back(&self.hooks).into();
             let load = Finishing { load, held_back };
-            // The caller has its own copy of the value, so a refusal loses nothing.
-            if let Ok(mut write) = self.begin_write(guard, hash, (key, value), Life::New(ttl)) {
-                loop {
-                    let found = self.find_to_write(guard, hash, write.draft.key());
-                    // A write that overtakes it from here on replaces or removes what was found.
-                    let is_done = load.is_overtaken()
-                        || match found {
-                            Some(old) if !self.expiry.is_due_for_refresh(old) => true,
-                            Some(old) => self
-                                .try_replace(&mut write, old, Rule::Load(&load))
-                                .is_some(),
-                            None => {
-                                !matches!(self.try_add(&mut write, Rule::Load(&load)), Ok(None))
-                            }
-                        };
-                    if is_done {
-                        break;
-                    }
+            let Ok(mut draft) = draft else { return };
+            let mut write = self.write_of(&draft, hash, Life::New(ttl), Rule::Load(&load));
+            let mut found = self.find_to_write(guard, hash, draft.key());
+            // A write that overtakes it after the search replaces or removes what was found.
+            while found.is_none_or(|old| self.expiry.is_due_for_refresh(old))
+                && !load.is_overtaken()
+            {
+                if let Some(lifetime) = found.map(|old| self.expiry.lifetime_of(old)).or(inherited)
+                    && lifetime != Ttl::Default
+                    && self.hooks.choose_ttl(ttl, draft.key(), draft.value()) == Ttl::Default
+                {
+                    write.life = Life::New(lifetime);
                 }
-                write.permit = None;
-                load.finish();
+                let tried = self.try_again(&mut draft, &mut room, write, found);
+                if tried.is_ok()
+                    || !matches!(
+                        self.conclude(&mut draft, &mut room, write, tried, parts),
+                        Ok(None)
+                    )
+                {
+                    break;
+                }
+                found = self.find_again(&draft, &mut room, hash);
             }
+            room.release_permit();
+            load.finish();
         }
         self.sweep_if_due(guard);
     }
@@ -158,15 +175,15 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
         let guard = &self.pin();
         while let Some(entry) = self.find_to_write(guard, hash, key)
             && self.expiry.is_due_for_refresh(entry)
-            && self.try_end(entry, Exit::Removed, Some(hash)).is_none()
+            && !self.try_end_apart(entry, Exit::Removed)
         {}
     }
 
     pub(crate) fn count_load(&self, has_failed: bool) {
         if self.record_stats {
-            self.pinned(|guard| {
-                add_to(guard, Total::Loads, 1);
-                add_to(guard, Total::LoadFailures, has_failed.into());
+            count(&self.pin(), |it| {
+                it.add(Total::Loads, 1);
+                it.add(Total::LoadFailures, has_failed.into());
             });
         }
     }

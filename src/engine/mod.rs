@@ -4,7 +4,6 @@
 //! across it is given back by a destructor, and an entry's bookkeeping is complete before its
 //! callbacks run.
 
-mod add;
 #[cfg(tierhash_checks)]
 mod audit;
 mod bound;
@@ -18,6 +17,7 @@ mod remove;
 mod resize;
 mod room;
 mod sweep;
+mod unstored;
 mod walk;
 mod write;
 
@@ -32,13 +32,17 @@ use self::counters::Counters;
 use crate::eviction::ThreadState;
 use crate::expiry::{Clock, Expiry, Lifetimes, Sweeper};
 use crate::hooks::{Cause, Hooks, Nesting};
-use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Store, Upcoming};
+use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Rehash, Store, Upcoming};
 use crate::sync::Tally;
 use crate::unwind::FirstPanic;
 
 pub(crate) type Guard<K, V> = raw::Guard<K, V, Local>;
 pub(crate) type OwnedGuard<'s, K, V> = raw::OwnedGuard<'s, K, V, Local>;
 pub(crate) type Entry<'g, K, V> = raw::Entry<'g, K, V, Local>;
+type Draft<'g, K, V> = raw::Draft<'g, K, V, Local>;
+/// Where a write's key and value are while they are in no node, and so after a refusal. A result
+/// that carried them would be copied at each level of an unoptimised build.
+pub(crate) type Parts<K, V> = Option<(K, V)>;
 pub(crate) type CacheCore<K, V, S> = Core<K, V, S, Evicting<K, V>>;
 
 /// What each part of the engine keeps for one thread, so that bookkeeping writes no shared line.
@@ -80,21 +84,16 @@ pub(crate) struct Core<K, V, S, B> {
     hooks: Hooks<K, V>,
     bound: B,
     record_stats: bool,
-    /// A get has nothing to do but read: no counters, `on_get` or `reset_ttl`.
-    has_plain_gets: bool,
-    /// Nothing hears that an entry has come or gone: no counters or callbacks.
-    is_silent: bool,
-    /// A write has nothing to work out but its deadline, and no callback to hold back.
-    has_plain_writes: bool,
-    /// Both of those, and entries do not expire unless a write says so.
-    is_bare: bool,
 }
 
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
-    /// `bound` is given the first of the words beside each entry that it may use.
-    pub(crate) fn new(settings: Settings<K, V>, hasher: S, bound: impl FnOnce(usize) -> B) -> Self {
-        let expiry = Expiry::new(settings.clock, settings.lifetimes);
-        let bound = bound(expiry.fields());
+    pub(crate) fn new(settings: Settings<K, V>, hasher: S, bound: B) -> Self {
+        let expiry = Expiry::new(
+            settings.clock,
+            settings.lifetimes,
+            settings.hooks.ttl_from.is_some(),
+        );
+
         let is_weighed = bound.weights().is_some();
         let options = Options {
             capacity: B::IS_BOUNDED.then_some(settings.capacity),
@@ -124,10 +123,6 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
             counters: Some(Box::default()),
             ..Local::default()
         };
-        let is_silent = !record_stats && hooks.on_add.is_none() && !hooks.hears_exits();
-        let has_plain_writes = options.fields == 0
-            && hooks.ttl_from.is_none()
-            && !(bound.evicting().is_some() && hooks.hears_exits());
         Self {
             store: Store::new(
                 options,
@@ -137,10 +132,6 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
                     Local::default
                 },
             ),
-            has_plain_gets: !record_stats && hooks.on_get.is_none() && !expiry.resets(),
-            is_silent,
-            has_plain_writes,
-            is_bare: is_silent && has_plain_writes && !expiry.has_default(),
             hasher,
             expiry,
             hooks,
@@ -190,13 +181,17 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        let withheld = || self.bound.evicting().map_or(0, |it| it.limit.withheld());
-        (self.store.pin_if_used()).is_none_or(|guard| guard.is_empty(withheld()))
+        (self.store.pin_if_used()).is_none_or(|guard| guard.is_empty(|| self.withheld()))
     }
 
     fn len_under(&self, guard: &Guard<K, V>) -> usize {
-        let withheld = self.bound.evicting().map_or(0, |it| it.limit.withheld());
-        (guard.permits_in_use().saturating_sub(withheld)).min(self.capacity())
+        let built = self.store.options().capacity.unwrap_or(MAX_CAPACITY);
+        guard.len(|| self.withheld()).min(built)
+    }
+
+    /// The permits that a lowered capacity keeps out of use.
+    fn withheld(&self) -> usize {
+        self.bound.evicting().map_or(0, |it| it.limit.withheld())
     }
 
     pub(crate) fn reclaim(&self) {
@@ -208,6 +203,14 @@ impl<K, V, S: BuildHasher, B> Core<K, V, S, B> {
     #[inline]
     pub(crate) fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
         self.store.key_hash(self.hasher.hash_one(key))
+    }
+
+    #[inline]
+    fn rehash(&self) -> impl Rehash<K>
+    where
+        K: Hash,
+    {
+        |key: &K| self.hash(key)
     }
 }
 

@@ -4,19 +4,27 @@ use std::hash::{BuildHasher, Hash};
 
 use equivalent::Equivalent;
 
-use super::counters::{Event, Total, add_to, count};
+use super::counters::{Event, Total, count};
 use super::{Bound, Core, Entry, Guard};
-use crate::cold::out_of_line;
+use crate::cold::{cold_path, out_of_line};
 use crate::expiry::Ttl;
-use crate::hooks::Verdict;
-use crate::raw::{Deadline, Exit, Item, KeyHash, Probe};
+use crate::hooks::{Judge, Verdict};
+use crate::raw::{Deadline, Exit, KeyHash};
 
 /// Keys whose memory fetches `get_many` overlaps.
 const FETCH_BATCH: usize = 32;
 
+/// What is to become of an entry's deadline, unless it has passed.
+#[derive(Clone, Copy)]
+enum Renewal {
+    Keep,
+    Reset,
+    Set(Ttl),
+}
+
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// The key's live entry, without using it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find<'g, Q: Equivalent<K> + ?Sized>(
         &self,
         guard: &'g Guard<K, V>,
@@ -26,57 +34,60 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         self.unexpired(guard.find(hash, key)?)
     }
 
+    /// The same, for a thread that means to change it.
+    #[inline(always)]
+    pub(super) fn find_to_write<'g, Q: Equivalent<K> + ?Sized>(
+        &self,
+        guard: &'g Guard<K, V>,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Option<Entry<'g, K, V>> {
+        self.unexpired(guard.find_to_write(hash, key, self.rehash())?)
+    }
+
+    /// The same, for a use. It applies `reset_ttl`, unless a callback is to decide. The use and the
+    /// reset are then one step, so the result is whichever entry of the key was there at that instant.
+    #[inline(always)]
+    pub(super) fn find_to_use<'g, Q: Equivalent<K> + ?Sized>(
+        &self,
+        guard: &'g Guard<K, V>,
+        hash: KeyHash,
+        key: &Q,
+        is_judged: impl FnOnce() -> bool,
+    ) -> Option<Entry<'g, K, V>> {
+        let entry = guard.find(hash, key)?;
+        if !entry.expires() {
+            return Some(entry);
+        }
+        cold_path();
+        if is_judged() || !self.expiry.resets() {
+            self.unexpired(entry)
+        } else {
+            self.renew(entry, Renewal::Reset)
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn get<'g, Q: Equivalent<K> + ?Sized>(
-        &'g self,
+        &self,
         guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<Item<'g, K, V>> {
-        if self.has_plain_gets {
-            match guard.probe(hash, key, false) {
-                Probe::Found(entry) if !self.expiry.has_expired(entry) => {
-                    self.promote(entry);
-                    return Some(entry.item());
-                }
-                Probe::Absent => {
-                    self.note_miss(guard, hash);
-                    return None;
-                }
-                _ => {}
-            }
-        }
-        out_of_line(move || self.get_judged(guard, hash, key, self.hooks.on_get.as_deref()))
-            .map(Entry::item)
+    ) -> Option<Entry<'g, K, V>> {
+        self.get_judged(guard, hash, key, &self.hooks.on_get)
     }
 
+    /// `judge` stands for `on_get`.
     #[inline(always)]
-    pub(crate) fn peek<'g, Q: Equivalent<K> + ?Sized>(
-        &'g self,
-        guard: &'g Guard<K, V>,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Option<Item<'g, K, V>> {
-        match guard.probe(hash, key, false) {
-            Probe::Found(entry) if !self.expiry.has_expired(entry) => Some(entry.item()),
-            Probe::Absent => None,
-            _ => out_of_line(move || Some(self.find(guard, hash, key)?.item())),
-        }
-    }
-
-    /// A get with all that can go with one. `judge` stands for `on_get`.
-    #[inline(never)]
     pub(crate) fn get_judged<'g, Q: Equivalent<K> + ?Sized>(
         &self,
         guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
-        judge: Option<impl FnOnce(&K, &V) -> Verdict>,
+        judge: impl Judge<K, V>,
     ) -> Option<Entry<'g, K, V>> {
-        let found = self.find(guard, hash, key);
-        let Some(entry) = found.and_then(|entry| self.refresh_unless(judge.is_some(), entry))
-        else {
-            add_to(guard, Total::Misses, 1);
+        let Some(entry) = self.find_to_use(guard, hash, key, || judge.is_set()) else {
+            count(guard, |it| it.add(Total::Misses, 1));
             self.note_miss(guard, hash);
             return None;
         };
@@ -96,18 +107,15 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             let rest = batch[1..].iter_mut().zip(keys.by_ref());
             let len = 1 + rest.map(|(place, key)| *place = key).count();
             let (batch, guard) = (&batch[..len], self.pin());
-            batch
-                .iter()
-                .for_each(|&(_, hash)| guard.prefetch_home(hash));
-            batch
-                .iter()
-                .for_each(|&(_, hash)| guard.prefetch_entry(hash));
+            (batch.iter()).for_each(|&(_, hash)| guard.prefetch_home(hash));
+            (batch.iter()).for_each(|&(_, hash)| guard.prefetch_entry(hash));
             for (position, &(key, hash)) in (first..).zip(batch) {
-                visit(position, self.get(&guard, hash, key).map(Item::value));
+                visit(position, self.get(&guard, hash, key).map(Entry::value));
             }
         }
     }
 
+    #[inline]
     pub(crate) fn set_ttl<Q: Equivalent<K> + ?Sized>(
         &self,
         guard: &Guard<K, V>,
@@ -115,97 +123,119 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         key: &Q,
         ttl: Ttl,
     ) -> bool {
-        let found = self.find_to_write(guard, hash, key);
-        (found.and_then(|entry| self.reschedule(entry, |it| self.deadline_for(it, ttl)))).is_some()
-    }
-
-    fn deadline_for(&self, entry: Entry<'_, K, V>, ttl: Ttl) -> Deadline {
-        (self.expiry).deadline(self.hooks.choose_ttl(ttl, entry.key(), entry.value()))
-    }
-
-    /// Applies `reset_ttl`, unless a callback is to decide. The use and the reset are then one
-    /// step, so the result is whichever entry of the key was there at that instant.
-    #[inline]
-    pub(super) fn refresh_unless<'g>(
-        &self,
-        judged: bool,
-        entry: Entry<'g, K, V>,
-    ) -> Option<Entry<'g, K, V>> {
-        if judged || !self.expiry.resets() {
-            return Some(entry);
-        }
-        self.reschedule(entry, |it| self.expiry.reset(it.deadline()))
-    }
-
-    /// Moves the deadline of the entry, or of whatever replaces it first.
-    #[inline]
-    fn reschedule<'g>(
-        &self,
-        mut entry: Entry<'g, K, V>,
-        deadline: impl Fn(Entry<'g, K, V>) -> Deadline,
-    ) -> Option<Entry<'g, K, V>> {
-        loop {
-            if let Some(rescheduled) = self.expiry.try_reschedule(entry, deadline(entry)) {
-                return Some(rescheduled);
-            }
-            entry = self.reload(entry)?;
-        }
+        let found = guard.find_to_write(hash, key, self.rehash());
+        (found.and_then(|entry| self.renew(entry, Renewal::Set(ttl)))).is_some()
     }
 
     #[inline(always)]
     pub(super) fn promote(&self, entry: Entry<'_, K, V>) {
         if let Some(evicting) = self.bound.evicting() {
-            evicting.policy.touch(entry.guard(), entry.place());
+            evicting.policy.touch(entry.guard(), entry.slot());
         }
     }
 
-    #[inline]
-    pub(super) fn used(
-        &self,
-        entry: Entry<'_, K, V>,
-        event: Event,
-        judge: Option<impl FnOnce(&K, &V) -> Verdict>,
-    ) {
-        count(entry.guard(), event, entry.place().tier());
+    #[inline(always)]
+    pub(super) fn used(&self, entry: Entry<'_, K, V>, event: Event, judge: impl Judge<K, V>) {
+        count(entry.guard(), |it| it.event(event, entry.slot().tier()));
         self.promote(entry);
-        if let Some(judge) = judge {
-            self.carry_out(judge(entry.key(), entry.value()), entry);
-        }
-    }
-
-    #[inline(never)]
-    fn carry_out(&self, verdict: Verdict, seen: Entry<'_, K, V>) {
-        let expiry = &self.expiry;
-        if verdict == Verdict::Keep || (verdict == Verdict::Refresh && !expiry.resets()) {
+        if !judge.is_set() {
             return;
         }
-        // Only a refresh loads a key that has an entry.
-        if verdict == Verdict::Remove && expiry.is_due_for_refresh(seen) {
-            self.overtake_load(seen.guard(), self.hash(seen.key()));
+        cold_path();
+        let renewal = match judge.judge(entry.key(), entry.value()) {
+            Verdict::Refresh if self.expiry.resets() => Renewal::Reset,
+            Verdict::Refresh | Verdict::Keep => return,
+            Verdict::SetTtl(ttl) => Renewal::Set(ttl),
+            Verdict::Remove => return out_of_line(move || self.remove_judged(entry)),
+        };
+        out_of_line(move || self.renew_judged(entry, renewal));
+    }
+
+    /// A verdict is for the entry that was `seen`, and not for its replacement.
+    fn renew_judged(&self, seen: Entry<'_, K, V>, renewal: Renewal) {
+        seen.help(self.rehash());
+        while let Some(entry) = seen.reload().filter(|entry| entry.is(seen))
+            && self
+                .try_renew(entry, self.renewed(entry, renewal))
+                .is_none()
+        {}
+    }
+
+    /// `None` if the entry has expired.
+    #[inline(always)]
+    fn renewed(&self, entry: Entry<'_, K, V>, renewal: Renewal) -> Option<Deadline> {
+        let (expiry, current) = (&self.expiry, entry.deadline());
+        match renewal {
+            Renewal::Keep => (!expiry.has_expired(entry)).then_some(current),
+            Renewal::Reset => expiry.after_use(current),
+            Renewal::Set(ttl) => expiry.after_set(
+                current,
+                self.hooks.choose_ttl(ttl, entry.key(), entry.value()),
+            ),
         }
-        seen.guard()
-            .help(seen.place().position(), &|key| self.hash(key));
-        let _ = self.while_same(seen, |entry| match verdict {
-            Verdict::SetTtl(ttl) => expiry.try_reschedule(entry, self.deadline_for(entry, ttl)),
-            Verdict::Remove => self.try_end(entry, Exit::Removed, None),
-            _ => expiry.try_reschedule(entry, expiry.reset(entry.deadline())),
-        });
+    }
+
+    /// The entry, or its replacement, unless it has expired.
+    #[inline(always)]
+    pub(super) fn unexpired<'g>(&self, entry: Entry<'g, K, V>) -> Option<Entry<'g, K, V>> {
+        self.renew(entry, Renewal::Keep)
+    }
+
+    /// Renews the entry, or whatever replaces it first.
+    #[inline(always)]
+    fn renew<'g>(&self, entry: Entry<'g, K, V>, renewal: Renewal) -> Option<Entry<'g, K, V>> {
+        match self.renewed(entry, renewal) {
+            Some(same) if same == entry.deadline() => Some(entry),
+            deadline => out_of_line(move || self.finish_renewal(entry, deadline, renewal)),
+        }
+    }
+
+    fn finish_renewal<'g>(
+        &self,
+        mut entry: Entry<'g, K, V>,
+        mut deadline: Option<Deadline>,
+        renewal: Renewal,
+    ) -> Option<Entry<'g, K, V>> {
+        loop {
+            if let Some(renewed) = self.try_renew(entry, deadline) {
+                return renewed;
+            }
+            entry = entry.reload()?;
+            deadline = self.renewed(entry, renewal);
+        }
+    }
+
+    /// If the entry is still as it was seen, gives it the deadline, or ends it if there is none.
+    ///
+    /// An expired entry is ended before it is treated as absent. Otherwise a racing refresh, or a
+    /// clock that steps back, could revive it.
+    #[inline]
+    fn try_renew<'g>(
+        &self,
+        entry: Entry<'g, K, V>,
+        deadline: Option<Deadline>,
+    ) -> Option<Option<Entry<'g, K, V>>> {
+        match deadline {
+            Some(deadline) => self.expiry.try_reschedule(entry, deadline).map(Some),
+            None => self.try_end_apart(entry, Exit::Expired).then_some(None),
+        }
     }
 
     /// Repeats `attempt` for as long as the entry that user code has `seen` is live. If it ceases
     /// to be, gives its replacement, if any.
+    #[inline(always)]
     pub(super) fn while_same<'g, T>(
         &self,
         seen: Entry<'g, K, V>,
         mut attempt: impl FnMut(Entry<'g, K, V>) -> Option<T>,
     ) -> Result<T, Option<Entry<'g, K, V>>> {
+        let mut entry = seen;
         loop {
-            match self.reload(seen) {
-                Some(entry) if entry.is(seen) => {
-                    if let Some(done) = attempt(entry) {
-                        return Ok(done);
-                    }
-                }
+            if let Some(done) = attempt(entry) {
+                return Ok(done);
+            }
+            match out_of_line(move || self.reload(entry)) {
+                Some(now) if now.is(entry) => entry = now,
                 other => return Err(other),
             }
         }
@@ -215,27 +245,5 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(never)]
     pub(super) fn reload<'g>(&self, entry: Entry<'g, K, V>) -> Option<Entry<'g, K, V>> {
         self.unexpired(entry.reload()?)
-    }
-
-    /// The entry, or its replacement, unless it has expired.
-    ///
-    /// An expired entry is ended before it is treated as absent. Otherwise a racing refresh, or a
-    /// clock that steps back, could revive it.
-    #[inline]
-    pub(super) fn unexpired<'g>(&self, entry: Entry<'g, K, V>) -> Option<Entry<'g, K, V>> {
-        if self.expiry.has_expired(entry) {
-            return out_of_line(move || self.expire(entry));
-        }
-        Some(entry)
-    }
-
-    pub(super) fn expire<'g>(&self, mut entry: Entry<'g, K, V>) -> Option<Entry<'g, K, V>> {
-        while self.try_end(entry, Exit::Expired, None).is_none() {
-            entry = entry.reload()?;
-            if !self.expiry.has_expired(entry) {
-                return Some(entry);
-            }
-        }
-        None
     }
 }

@@ -4,11 +4,18 @@ use std::hash::{BuildHasher, Hash};
 
 use equivalent::Equivalent;
 
-use super::counters::count_exit;
+use super::counters::count;
 use super::{Bound, Core, Entry, Guard};
 use crate::cold::out_of_line;
-use crate::raw::{Credit, Exit, Fit, Item, KeyHash, Permit, Probe, Tier};
+use crate::raw::{Credit, Exit, Fit, KeyHash, Permit, Tier};
 use crate::unwind::FirstPanic;
+
+/// How the caller of [`Core::end_if`] found the key.
+pub(super) enum Judged<T> {
+    Ended(T),
+    Kept,
+    Gone,
+}
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     const CREDIT: Credit = if B::IS_BOUNDED {
@@ -19,22 +26,23 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     #[inline(always)]
     pub(crate) fn remove<'g, Q: Equivalent<K> + ?Sized>(
-        &'g self,
+        &self,
         guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
-    ) -> Option<Item<'g, K, V>> {
+    ) -> Option<Entry<'g, K, V>> {
         self.overtake_load(guard, hash);
-        match guard.probe(hash, key, true) {
-            Probe::Found(entry)
-                if !self.expiry.has_expired(entry)
-                    && self.try_end(entry, Exit::Removed, Some(hash)).is_some() =>
-            {
-                Some(entry.item())
-            }
-            Probe::Absent => None,
-            _ => out_of_line(move || Some(self.remove_if(guard, hash, key, |_, _| true)?.item())),
+        let entry = self.find_to_write(guard, hash, key)?;
+        if self.try_end(entry, Exit::Removed, Some(hash)) {
+            return Some(entry);
         }
+        out_of_line(move || {
+            let mut entry = self.reload(entry)?;
+            while !self.try_end_apart(entry, Exit::Removed) {
+                entry = self.reload(entry)?;
+            }
+            Some(entry)
+        })
     }
 
     pub(crate) fn remove_if<'g, Q: Equivalent<K> + ?Sized>(
@@ -42,58 +50,88 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         guard: &'g Guard<K, V>,
         hash: KeyHash,
         key: &Q,
-        condition: impl FnMut(&K, &V) -> bool,
+        mut condition: impl FnMut(&K, &V) -> bool,
     ) -> Option<Entry<'g, K, V>> {
-        self.overtake_load(guard, hash);
-        let found = self.find_to_write(guard, hash, key)?;
-        self.end_if(found, condition, |entry| {
-            self.try_end(entry, Exit::Removed, Some(hash))
-        })
+        let mut is_overtaken = self.bound.evicting().is_none();
+        loop {
+            let found = self.find_to_write(guard, hash, key);
+            let remove = |entry| self.try_remove(entry, Some(hash)).then_some(entry);
+            match found.map(|entry| self.end_if(entry, &mut condition, remove)) {
+                Some(Judged::Ended(entry)) => return Some(entry),
+                Some(Judged::Kept) => return None,
+                _ if is_overtaken => return None,
+                // What is being loaded cannot be judged. It may be stored just before this.
+                _ => self.overtake_load(guard, hash),
+            }
+            is_overtaken = true;
+        }
     }
 
     /// Has `end` remove the entry if `condition` holds, asking again about whatever replaces it.
+    #[inline(always)]
     pub(super) fn end_if<'g, T>(
         &self,
         mut seen: Entry<'g, K, V>,
         mut condition: impl FnMut(&K, &V) -> bool,
-        end: impl Fn(Entry<'g, K, V>) -> Option<T>,
-    ) -> Option<T> {
+        end: impl Fn(Entry<'g, K, V>) -> Option<T> + Copy,
+    ) -> Judged<T> {
         while condition(seen.key(), seen.value()) {
-            match self.while_same(seen, &end) {
-                Ok(ended) => return Some(ended),
-                Err(replacement) => seen = replacement?,
+            match self.while_same(seen, end) {
+                Ok(ended) => return Judged::Ended(ended),
+                Err(Some(replacement)) => seen = replacement,
+                Err(None) => return Judged::Gone,
             }
         }
-        None
+        Judged::Kept
     }
 
-    /// The key's live entry, for a thread that means to change it.
-    #[inline]
-    pub(super) fn find_to_write<'g, Q: Equivalent<K> + ?Sized>(
-        &self,
-        guard: &'g Guard<K, V>,
-        hash: KeyHash,
-        key: &Q,
-    ) -> Option<Entry<'g, K, V>> {
-        guard.help(hash.bits(), &|key| self.hash(key));
-        self.find(guard, hash, key)
+    /// Carries out [`Verdict::Remove`](crate::Verdict::Remove).
+    pub(super) fn remove_judged(&self, seen: Entry<'_, K, V>) {
+        seen.help(self.rehash());
+        let _ = self.while_same(seen, |entry| self.try_remove(entry, None).then_some(()));
+    }
+
+    /// Removes an entry that user code has judged, unless it has changed or expired meanwhile.
+    #[inline(always)]
+    pub(super) fn try_remove(&self, entry: Entry<'_, K, V>, hash: Option<KeyHash>) -> bool {
+        match hash {
+            Some(hash) => self.overtake_load(entry.guard(), hash),
+            // Only a refresh loads a key that has an entry.
+            None if self.expiry.is_due_for_refresh(entry) => {
+                self.overtake_load(entry.guard(), self.hash(entry.key()))
+            }
+            None => {}
+        }
+        !self.expiry.has_expired(entry) && self.try_end(entry, Exit::Removed, hash)
     }
 
     /// Ends the entry if it is still as it was seen. `hash` saves hashing its key again.
     #[inline(always)]
-    pub(super) fn try_end<'g>(
+    pub(super) fn try_end(
         &self,
-        entry: Entry<'g, K, V>,
+        entry: Entry<'_, K, V>,
         exit: Exit,
         hash: Option<KeyHash>,
-    ) -> Option<Entry<'g, K, V>> {
-        let is_sparse = entry.end(exit, Self::CREDIT, self.hash_if_spilled(entry, hash))?;
-        self.after_exit(entry, exit, is_sparse);
-        Some(entry)
+    ) -> bool {
+        let ended = entry.end(exit, Self::CREDIT, self.hash_if_spilled(entry, hash));
+        if let Some(may_shrink) = ended {
+            self.after_exit(entry, exit, may_shrink);
+        }
+        ended.is_some()
     }
 
-    /// The same, for a caller that sees to the shrinking itself.
+    /// The same, as one function for the callers that are not hot.
+    #[inline(never)]
+    pub(super) fn try_end_apart(&self, entry: Entry<'_, K, V>, exit: Exit) -> bool {
+        self.try_end(entry, exit, None)
+    }
+
+    /// Removes the entry, for a caller that sees to loads and to the shrinking itself.
+    #[inline(always)]
     pub(super) fn try_remove_in_place(&self, entry: Entry<'_, K, V>) -> Option<()> {
+        if self.expiry.has_expired(entry) {
+            return None;
+        }
         entry.end(
             Exit::Removed,
             Self::CREDIT,
@@ -111,33 +149,37 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         exit: Exit,
         hash: Option<KeyHash>,
     ) -> Option<Permit<'g>> {
-        let is_sparse = entry.end(exit, Credit::Kept, self.hash_if_spilled(entry, hash))?;
+        let may_shrink = entry.end(exit, Credit::Kept, self.hash_if_spilled(entry, hash))?;
         let permit = entry.guard().assume_permits(1);
-        self.after_exit(entry, exit, is_sparse);
+        self.after_exit(entry, exit, may_shrink);
         Some(permit)
     }
 
-    #[inline]
+    #[inline(always)]
     fn hash_if_spilled(&self, entry: Entry<'_, K, V>, hash: Option<KeyHash>) -> Option<KeyHash> {
-        hash.or_else(|| (entry.place().tier() != Tier::Primary).then(|| self.hash(entry.key())))
+        hash.or_else(|| (entry.slot().tier() != Tier::Primary).then(|| self.hash(entry.key())))
     }
 
     #[inline(always)]
-    fn after_exit(&self, entry: Entry<'_, K, V>, exit: Exit, is_sparse: bool) {
-        if is_sparse || !self.is_silent || self.bound.weights().is_some() {
-            out_of_line(move || self.report_exit(entry, exit, is_sparse));
+    fn after_exit(&self, entry: Entry<'_, K, V>, exit: Exit, may_shrink: bool) {
+        let guard = entry.guard();
+        self.release_weight(entry, 0);
+        count(guard, |it| {
+            it.exit(exit, entry.slot().tier(), || self.weight_of(entry))
+        });
+        if self.hooks.hears_exits() {
+            out_of_line(move || self.report_exit(entry, exit));
+        }
+        if may_shrink {
+            guard.shrink(entry.slot().position(), Fit::Roomy, self.rehash());
         }
     }
 
-    fn report_exit(&self, entry: Entry<'_, K, V>, exit: Exit, is_sparse: bool) {
+    #[inline]
+    fn report_exit(&self, entry: Entry<'_, K, V>, exit: Exit) {
         let (guard, mut panic) = (entry.guard(), FirstPanic::default());
-        self.release_weight(entry, 0);
-        count_exit(guard, exit, entry.place().tier(), || self.weight_of(entry));
         self.hooks.queue_exit(entry, exit);
         self.hooks.drain(guard, &guard.local().nesting, &mut panic);
         panic.resume();
-        if is_sparse {
-            guard.shrink(entry.place().position(), Fit::Roomy, &|key| self.hash(key));
-        }
     }
 }

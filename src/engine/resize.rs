@@ -8,10 +8,10 @@ use crate::raw::{AllocError, Fit, Rehash};
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     /// `reserve` for a new core, whose keys need not be hashable.
     pub(crate) fn reserve_empty(&mut self, entries: usize) -> Result<(), AllocError> {
-        self.reserve_with(entries, &|_| unreachable!("there is no key yet"))
+        self.reserve_with(entries, |_: &K| unreachable!("there is no key yet"))
     }
 
-    fn reserve_with(&self, additional: usize, rehash: Rehash<'_, K>) -> Result<(), AllocError> {
+    fn reserve_with(&self, additional: usize, rehash: impl Rehash<K>) -> Result<(), AllocError> {
         let wanted = self.len().saturating_add(additional);
         if wanted > self.capacity() && !B::IS_BOUNDED {
             return Err(AllocError);
@@ -28,28 +28,24 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// Goes no further than the capacity, where there is one.
     pub(crate) fn reserve(&self, additional: usize) -> Result<(), AllocError> {
-        self.reserve_with(additional, &|key| self.hash(key))
+        self.reserve_with(additional, self.rehash())
     }
 
     pub(crate) fn shrink_to_fit(&self) {
-        if let Some(bytes_before) = self.bytes_if_used() {
-            self.shrink_from(bytes_before, Fit::Tight);
+        if self.store.pin_if_used().is_some() {
+            self.shrink(Fit::Tight);
         }
-    }
-
-    pub(super) fn bytes_if_used(&self) -> Option<usize> {
-        self.store.pin_if_used().map(|guard| guard.census().bytes)
     }
 
     /// Shrinks the index. To fit tightly, it gives back the pool's empty slabs too.
-    pub(super) fn shrink_from(&self, bytes_before: usize, fit: Fit) {
+    pub(super) fn shrink(&self, fit: Fit) {
         let mut next = Some(0);
         while let Some(position) = next {
-            next = self.pinned(|guard| guard.shrink(position, fit, &|key| self.hash(key)));
+            next = self.pinned(|guard| guard.shrink(position, fit, self.rehash()));
         }
         self.shrink_policy();
         if fit == Fit::Tight {
-            self.store.trim(bytes_before);
+            self.store.trim();
         }
     }
 }

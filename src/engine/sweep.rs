@@ -68,7 +68,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     ) -> Option<usize> {
         let mut removed = 0;
         self.visit_next_expired(guard, now, scan, &mut |entry| {
-            removed += usize::from(self.try_end(entry, Exit::Expired, None).is_some());
+            removed += usize::from(self.try_end_apart(entry, Exit::Expired));
             removed < budget
         })?;
         Some(removed)
@@ -76,7 +76,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Removes an expired entry if there is one, and says whether it did.
     pub(super) fn remove_one_expired(&self, guard: &Guard<K, V>) -> bool {
-        let end = |entry| self.try_end(entry, Exit::Expired, None);
+        let end = |entry| self.try_end_apart(entry, Exit::Expired).then_some(());
         self.due(guard)
             .is_some_and(|now| self.end_one_expired(guard, now, end).is_some())
     }
@@ -112,14 +112,14 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let slots = guard.slots();
         let (segment, bucket) = slots.next_at_most(Order::Deadline, now.bits(), scan)?;
         segment
-            .places_in(bucket)
-            .for_each(|place| slots.prefetch(place));
+            .slots_of(bucket)
+            .for_each(|slot| slots.prefetch(slot));
         // The entry that holds the bucket's bound goes last, so that the bound is corrected once.
         let witness = slots.witness(Order::Deadline, segment, bucket);
-        let others = (segment.places_in(bucket))
-            .filter(|place| witness.is_none_or(|it| it.number() != place.number()));
-        for place in others.chain(witness) {
-            let mut found = guard.entry_at(place);
+        let others = (segment.slots_of(bucket))
+            .filter(|slot| witness.is_none_or(|it| it.number() != slot.number()));
+        for slot in others.chain(witness) {
+            let mut found = guard.entry_at(slot);
             while let Some(entry) = found.filter(|entry| entry.deadline().moment() <= now) {
                 if !end(entry) {
                     return Some(());

@@ -2,18 +2,43 @@
 
 use std::hash::{BuildHasher, Hash};
 
+use super::remove::Judged;
 use super::{Bound, CacheCore, Core, Entry, Guard, Unbounded};
-use crate::error::Full;
+use crate::error::FullReason;
 use crate::raw::{Bookmark, Fit, Walk};
 
+/// A walk that removes entries pins afresh after so many, which lets them be recycled on the way.
+const ENTRIES_PER_PIN: usize = if crate::sync::TINY { 2 } else { 32 };
+
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    #[inline(always)]
     pub(crate) fn next_entry<'g>(
         &self,
         guard: &'g Guard<K, V>,
         walk: &mut Walk,
     ) -> Option<Entry<'g, K, V>> {
-        std::iter::from_fn(|| guard.next_entry(walk, &|key| self.hash(key)))
-            .find_map(|it| self.unexpired(it))
+        loop {
+            if let Some(entry) = self.unexpired(guard.next_entry(walk, self.rehash())?) {
+                return Some(entry);
+            }
+        }
+    }
+
+    /// Takes a step of `extract_if`. The inner `None` is an entry that stays.
+    pub(crate) fn extract_next<'g>(
+        &self,
+        guard: &'g Guard<K, V>,
+        walk: &mut Walk,
+        condition: impl FnMut(&K, &V) -> bool,
+    ) -> Option<Option<Entry<'g, K, V>>> {
+        if !walk.has_begun() {
+            self.overtake_all_loads();
+        }
+        let remove = |entry| self.try_remove(entry, None).then_some(entry);
+        match self.end_if(self.next_entry(guard, walk)?, condition, remove) {
+            Judged::Ended(entry) => Some(Some(entry)),
+            Judged::Kept | Judged::Gone => Some(None),
+        }
     }
 
     pub(crate) fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
@@ -25,31 +50,36 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     fn remove_unless(&self, mut keep: impl FnMut(&K, &V) -> bool, mut walk: Walk, fit: Fit) {
-        let Some(bytes_before) = self.bytes_if_used() else {
+        if self.store.pin_if_used().is_none() {
             return;
-        };
+        }
         self.overtake_all_loads();
         let (mut has_removed, mut last) = (false, None);
-        // One pin for each entry lets the removed ones be recycled on the way.
-        while let guard = self.pin()
-            && let Some(entry) = self.next_entry(&guard, &mut walk)
-        {
+        'walk: loop {
+            let guard = self.pin();
+            for _ in 0..ENTRIES_PER_PIN {
+                let Some(entry) = self.next_entry(&guard, &mut walk) else {
+                    break 'walk;
+                };
+                let judged = self.end_if(
+                    entry,
+                    |key, value| !keep(key, value),
+                    #[inline(always)]
+                    |it| self.try_remove_in_place(it),
+                );
+                has_removed |= matches!(judged, Judged::Ended(()));
+            }
             // A segment shrinks when the walk has left it, and not while it empties. That frees more
             // memory than the lists of free nodes take.
             if let Some(left) = std::mem::replace(&mut last, walk.position())
                 && has_removed
                 && last != Some(left)
             {
-                guard.shrink(left, fit, &|key| self.hash(key));
+                guard.shrink(left, fit, self.rehash());
             }
-            let end = |entry| self.try_remove_in_place(entry);
-            has_removed |= self
-                .end_if(entry, |key, value| !keep(key, value), end)
-                .is_some();
         }
-
         if has_removed || fit == Fit::Tight {
-            self.shrink_from(bytes_before, fit);
+            self.shrink(fit);
         }
     }
 }
@@ -58,11 +88,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
     /// The claimed slots, from the most recently used to the least.
     pub(crate) fn slots_by_recency(&self) -> impl Iterator<Item = Bookmark> + use<K, V, S> {
         let mut ranked = self.pinned(|guard| {
-            let places = guard
-                .slots()
-                .segments()
-                .flat_map(|segment| segment.places());
-            Vec::from_iter(places.map(|it| (self.bound.policy.recency(it), Bookmark::new(it))))
+            let slots = guard.slots().segments().flat_map(|segment| segment.slots());
+            Vec::from_iter(slots.map(|it| (self.bound.policy.recency(it), Bookmark::new(it))))
         });
         ranked.sort_unstable_by_key(|&(recency, _)| recency);
         ranked.into_iter().rev().map(|(_, bookmark)| bookmark)
@@ -73,13 +100,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
         guard: &'g Guard<K, V>,
         slot: &Bookmark,
     ) -> Option<Entry<'g, K, V>> {
-        self.unexpired(guard.entry_at_bookmark(slot)?)
+        self.unexpired(guard.entry_at(slot.follow(guard.slots())?)?)
     }
 }
 
 impl<K: Hash + Eq + Clone, V: Clone, S: BuildHasher + Clone> Core<K, V, S, Unbounded> {
     /// A core with the same settings, and the same entries with the same deadlines.
-    pub(crate) fn try_clone(&self) -> Result<Self, Full<K, V>> {
+    pub(crate) fn try_clone(&self) -> Result<Self, FullReason> {
         let (hasher, expiry, hooks) =
             (self.hasher.clone(), self.expiry.clone(), self.hooks.clone());
         let copy = Self::assemble(
@@ -96,10 +123,7 @@ impl<K: Hash + Eq + Clone, V: Clone, S: BuildHasher + Clone> Core<K, V, S, Unbou
         {
             let (hash, life) = (copy.hash(entry.key()), self.expiry.life_of(entry));
             let parts = (entry.key().clone(), entry.value().clone());
-            copy.pinned(|guard| {
-                copy.finish_insert(copy.begin_write(guard, hash, parts, life)?)
-                    .map(drop)
-            })?;
+            copy.pinned(|guard| copy.insert(guard, hash, parts, life, &mut None).map(drop))?;
         }
         Ok(copy)
     }

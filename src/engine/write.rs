@@ -1,68 +1,26 @@
-//! What adding and replacing share: a write in flight, and the callbacks that follow it.
+//! The two ways to store a draft, as an add or as a replacement, and the callbacks that follow.
+//!
+//! Each operation makes its first try inline and in no loop, so that it stays in registers. Any
+//! further tries run the same code through [`Core::try_again`].
 
 use std::hash::{BuildHasher, Hash};
 
-use super::counters::{Event, Total, add_to, count};
-use super::{Bound, Core, Entry, Guard, Load, Local};
-use crate::cold::out_of_line;
-use crate::error::{Full, FullReason};
+use super::counters::{Event, count};
+use super::evict::Writer;
+use super::room::{Room, Setback};
+use super::{Bound, Core, Draft, Entry, Guard, Load, Parts};
+use crate::cold::{cold_path, out_of_line};
+use crate::error::FullReason;
 use crate::expiry::Life;
-use crate::hooks::Hooks;
-use crate::raw::{Draft, Exit, Item, KeyHash, Permit};
-use crate::sync::Raised;
-use crate::unwind::{FirstPanic, discarding};
+use crate::raw::{Addition, Arrival, Deadline, Exit, Item, KeyHash, Permit};
+use crate::unwind::FirstPanic;
 
-/// A write in flight. Its fields are given up in this order, so no user code runs on its room.
-pub(super) struct Write<'g, K, V> {
-    /// Kept from one try to the next, since a key that rivals have seen cannot be handed back.
-    pub(super) permit: Option<Permit<'g>>,
-    pub(super) draft: Draft<'g, K, V, Local>,
-    pub(super) postponed: Postponed<'g, K, V>,
+#[derive(Clone, Copy)]
+pub(super) struct Write<'a> {
     pub(super) hash: KeyHash,
-    pub(super) weight: u32,
     pub(super) life: Life,
-}
-
-/// The exit callbacks that a write has held back. They run when it ends, even by a panic.
-pub(super) struct Postponed<'g, K, V> {
-    pub(super) guard: &'g Guard<K, V>,
-    /// `None` if there are none.
-    hooks: Option<&'g Hooks<K, V>>,
-}
-
-impl<'g, K, V> Postponed<'g, K, V> {
-    #[inline]
-    pub(super) fn new(guard: &'g Guard<K, V>) -> Self {
-        Self { guard, hooks: None }
-    }
-
-    /// Holds exit callbacks back until the result is dropped.
-    #[inline]
-    pub(super) fn hold_back(&mut self, hooks: &'g Hooks<K, V>) -> Option<Raised<'g>> {
-        self.hooks = Some(hooks).filter(|hooks| hooks.hears_exits());
-        self.hooks.map(|_| self.guard.local().nesting.hold_back())
-    }
-}
-
-impl<K, V> Drop for Postponed<'_, K, V> {
-    #[inline]
-    fn drop(&mut self) {
-        if let (Some(hooks), guard) = (self.hooks, self.guard) {
-            out_of_line(move || {
-                let mut panic = FirstPanic::default();
-                hooks.drain(guard, &guard.local().nesting, &mut panic);
-                panic.resume_unless_unwinding();
-            });
-        }
-    }
-}
-
-/// What a write came to.
-pub(super) struct Written<'g, K, V> {
-    /// Readable even if it was not kept.
-    pub(super) new: Item<'g, K, V>,
-    pub(super) old: Option<Item<'g, K, V>>,
-    pub(super) was_kept: bool,
+    pub(super) weight: u32,
+    pub(super) rule: Rule<'a>,
 }
 
 /// Which kind of write it is.
@@ -75,73 +33,227 @@ pub(super) enum Rule<'a> {
     Load(&'a dyn Load),
 }
 
-/// `None` if another write got in first, so that the caller must look again.
-pub(super) type Attempt<'g, K, V> = Option<Written<'g, K, V>>;
+/// What a write came to.
+pub(super) struct Written<'g, K, V> {
+    /// Readable even if it was not kept.
+    pub(super) new: Item<'g, K, V>,
+    pub(super) old: Option<Item<'g, K, V>>,
+    pub(super) was_kept: bool,
+}
+
+/// Runs the tries after the first out of line. `parts` stays behind, and so in registers.
+#[inline(always)]
+pub(super) fn retrying<K, V, T>(
+    parts: &mut Parts<K, V>,
+    job: impl FnOnce(&mut Parts<K, V>) -> T,
+) -> T {
+    let mut refused = None;
+    let result = out_of_line(|| job(&mut refused));
+    *parts = refused;
+    result
+}
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(super) fn draft<'g>(
         guard: &'g Guard<K, V>,
-        (key, value): (K, V),
-    ) -> Result<Draft<'g, K, V, Local>, Full<K, V>> {
-        (guard.draft(key, value))
-            .map_err(|parts| Self::refuse(guard, parts, FullReason::OutOfMemory))
-    }
-
-    #[inline]
-    pub(super) fn begin_write<'g>(
-        &self,
-        guard: &'g Guard<K, V>,
-        hash: KeyHash,
-        (key, value): (K, V),
-        life: Life,
-    ) -> Result<Write<'g, K, V>, Full<K, V>> {
-        Ok(self.write_of(guard, hash, Self::draft(guard, (key, value))?, life))
-    }
-
-    #[inline]
-    pub(super) fn write_of<'g>(
-        &self,
-        guard: &'g Guard<K, V>,
-        hash: KeyHash,
-        draft: Draft<'g, K, V, Local>,
-        life: Life,
-    ) -> Write<'g, K, V> {
-        Write {
-            weight: self.weigh(&draft),
-            life: self.choose_life(&draft, life),
-            permit: None,
-            draft,
-            postponed: Postponed::new(guard),
-            hash,
-        }
-    }
-
-    #[inline]
-    pub(super) fn choose_life(&self, draft: &Draft<'_, K, V, Local>, life: Life) -> Life {
-        match life {
-            Life::New(ttl) if self.hooks.ttl_from.is_some() => {
-                Life::New(self.hooks.choose_ttl(ttl, draft.key(), draft.value()))
-            }
-            _ => life,
-        }
+        parts: &mut Parts<K, V>,
+    ) -> Result<Draft<'g, K, V>, FullReason> {
+        (guard.draft(parts)).map_err(|_| Self::refuse(guard, FullReason::OutOfMemory))
     }
 
     #[inline(always)]
-    pub(super) fn announce(
+    pub(super) fn write_of<'a>(
         &self,
-        new: Entry<'_, K, V>,
+        draft: &Draft<'_, K, V>,
+        hash: KeyHash,
+        life: Life,
+        rule: Rule<'a>,
+    ) -> Write<'a> {
+        let weight = (self.bound.weights()).map_or(1, |it| it.weigh(draft.key(), draft.value()));
+        Write {
+            hash,
+            life,
+            weight,
+            rule,
+        }
+    }
+
+    /// `None` if the entry that it is to replace has expired.
+    #[inline(always)]
+    pub(super) fn deadline_of(
+        &self,
+        draft: &Draft<'_, K, V>,
+        life: Life,
         old: Option<Entry<'_, K, V>>,
+    ) -> Option<Deadline> {
+        (self.expiry).start(
+            draft,
+            life,
+            old,
+            #[inline(always)]
+            |ttl| self.hooks.choose_ttl(ttl, draft.key(), draft.value()),
+        )
+    }
+
+    /// Stores the draft, if the key still has what was `found`.
+    #[inline(always)]
+    pub(super) fn try_write<'g>(
+        &'g self,
+        draft: &mut Draft<'g, K, V>,
+        room: &mut Room<'g, K, V>,
+        write: Write<'_>,
+        found: Option<Entry<'g, K, V>>,
+    ) -> Result<Written<'g, K, V>, Setback> {
+        match found {
+            Some(old) => self
+                .try_replace(draft, room, write, old)
+                .ok_or(Setback::KeyChanged),
+            None => self.try_add(draft, room, write),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn try_again<'g>(
+        &'g self,
+        draft: &mut Draft<'g, K, V>,
+        room: &mut Room<'g, K, V>,
+        write: Write<'_>,
+        found: Option<Entry<'g, K, V>>,
+    ) -> Result<Written<'g, K, V>, Setback> {
+        self.try_write(draft, room, write, found)
+    }
+
+    /// What the key has after a try has failed. An `on_expired` that added it again at once would be
+    /// met on each try, without end.
+    #[inline(never)]
+    pub(super) fn find_again<'g>(
+        &'g self,
+        draft: &Draft<'g, K, V>,
+        room: &mut Room<'g, K, V>,
+        hash: KeyHash,
+    ) -> Option<Entry<'g, K, V>> {
+        let _held_back = room.hold_back(&self.hooks);
+        self.find_to_write(draft.guard(), hash, draft.key())
+    }
+
+    /// Replaces `old`, if it is still as it was seen and has not expired.
+    #[inline(always)]
+    pub(super) fn try_replace<'g>(
+        &'g self,
+        draft: &mut Draft<'g, K, V>,
+        room: &mut Room<'g, K, V>,
+        write: Write<'_>,
+        old: Entry<'g, K, V>,
+    ) -> Option<Written<'g, K, V>> {
+        let deadline = self.deadline_of(draft, write.life, Some(old))?;
+        let mut weight = None;
+        if let Some(weights) = self.bound.weights() {
+            cold_path();
+            draft.set_weight(write.weight);
+            let (writer, held_back) = (
+                Writer::new(write, old.key(), deadline),
+                room.hold_back(&self.hooks),
+            );
+            match self.reserve_weight(old.guard(), weights, &writer, &Some(old)) {
+                Ok(reserved) => weight = Some(reserved),
+                Err(Setback::KeyChanged) => return None,
+                Err(why) => {
+                    room.release_permit();
+                    return draft
+                        .apart(move |draft| self.displace(draft, write, old, why, held_back));
+                }
+            }
+        }
+        let new = old.replace(draft, deadline, self.hooks.on_add.is_some())?;
+        // Room from an add that lost its race must not be held through the callbacks.
+        room.release_permit();
+        // First, or it would be listed among those with weight by its old stamp.
+        self.promote(new);
+        if let Some(weight) = weight {
+            self.spend_weight(new, weight, write.weight);
+            self.release_weight(old, write.weight);
+        }
+        Some(self.announce(new, Some(old), write.rule, FirstPanic::default()))
+    }
+
+    /// Adds the draft, unless a twin is in the way, or it is a load that was overtaken.
+    #[inline(always)]
+    pub(super) fn try_add<'g>(
+        &'g self,
+        draft: &mut Draft<'g, K, V>,
+        room: &mut Room<'g, K, V>,
+        write: Write<'_>,
+    ) -> Result<Written<'g, K, V>, Setback> {
+        let (guard, hash) = (draft.guard(), write.hash);
+        let deadline = self
+            .deadline_of(draft, write.life, None)
+            .unwrap_or(Deadline::NEVER);
+        let weight = self.make_room(draft, room, write, deadline)?;
+        let mut usage = None;
+        if let Some(evicting) = self.bound.evicting() {
+            usage = Some(evicting.policy.admit(guard, &guard.local().eviction, hash));
+        }
+        let veto = match write.rule {
+            Rule::Load(load) => Some(move || load.is_overtaken()),
+            _ => None,
+        };
+        let arrival = Arrival {
+            hash,
+            deadline,
+            unheard: self.hooks.on_add.is_some(),
+            usage,
+            veto: veto.as_ref().map(|veto| veto as _),
+        };
+        // Before it can be seen, so that the count is never too low.
+        let counted = (!B::IS_BOUNDED).then(|| guard.counted_permit());
+        let (new, panic) = match draft.add(arrival, self.rehash()) {
+            Addition::Won(new, panic) => (new, panic),
+            Addition::Lost => return Err(Setback::KeyChanged),
+            Addition::NoSlot(why) => return Err(Setback::NoSlot(why)),
+        };
+        counted.into_iter().for_each(Permit::spend);
+        room.has_permit = false;
+        if let Some(weight) = weight {
+            self.spend_weight(new, weight, write.weight);
+        }
+        self.note_added(new);
+        Ok(self.announce(new, None, write.rule, panic))
+    }
+
+    #[inline(always)]
+    fn announce<'g>(
+        &self,
+        new: Entry<'g, K, V>,
+        old: Option<Entry<'g, K, V>>,
         rule: Rule<'_>,
         mut panic: FirstPanic,
-    ) {
+    ) -> Written<'g, K, V> {
         if let Rule::Load(load) = rule {
             panic.catch(|| load.finish());
         }
-        if self.is_silent && !self.is_over_bounds() {
-            return panic.resume();
+        let event = if old.is_some() {
+            Event::Replacement
+        } else {
+            Event::Add
+        };
+        count(new.guard(), |it| it.event(event, new.slot().tier()));
+        // A replacement takes no more room, unless by its weight.
+        let is_over_bounds = if old.is_some() {
+            self.is_over_weight()
+        } else {
+            self.is_over_bounds()
+        };
+        if self.hooks.on_add.is_some() | self.hooks.hears_exits() | is_over_bounds {
+            out_of_line(move || self.report_arrival(new, old, panic));
+        } else {
+            panic.resume();
         }
-        out_of_line(move || self.report_arrival(new, old, panic));
+        Written {
+            new: new.item(),
+            old: old.map(Entry::item),
+            was_kept: true,
+        }
     }
 
     /// Runs the callbacks for a write: the exits of what it evicted or replaced, then the `new`
@@ -153,42 +265,18 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         mut panic: FirstPanic,
     ) {
         let (guard, hooks) = (new.guard(), &self.hooks);
-        let event = if old.is_some() {
-            Event::Replacement
-        } else {
-            Event::Add
-        };
-        count(guard, event, new.place().tier());
-        old.into_iter()
-            .for_each(|old| hooks.queue_exit(old, Exit::Replaced));
+        if let Some(old) = old {
+            hooks.queue_exit(old, Exit::Replaced);
+        }
         panic.catch(|| self.keep_to_bounds(guard));
         hooks.drain(guard, &guard.local().nesting, &mut panic);
-        if hooks.on_add.is_some() {
-            panic.catch(|| hooks.call_add(new.key(), new.value()));
+        if let Some(on_add) = &hooks.on_add {
+            panic.catch(|| on_add(new.key(), new.value()));
             if let Some(exit) = new.mark_heard().filter(|_| hooks.hears_exits()) {
-                new.postpone(exit);
+                new.queue_exit(exit);
                 hooks.drain(guard, &guard.local().nesting, &mut panic);
             }
         }
         panic.resume();
-    }
-
-    #[cold]
-    pub(super) fn refuse(guard: &Guard<K, V>, parts: (K, V), reason: FullReason) -> Full<K, V> {
-        add_to(guard, Total::Refusals, 1);
-        Full::new(parts, reason)
-    }
-}
-
-impl<K, V> Write<'_, K, V> {
-    /// Runs what it has held back before it gives `result`, which a panic would otherwise leak.
-    #[inline]
-    pub(super) fn end<T>(&mut self, result: T) -> T {
-        self.permit = None;
-        let guard = self.postponed.guard;
-        discarding(
-            std::mem::replace(&mut self.postponed, Postponed::new(guard)),
-            result,
-        )
     }
 }

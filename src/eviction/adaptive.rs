@@ -28,7 +28,7 @@ use self::recent::Recent;
 use self::tuning::{Evidence, Tuning};
 use super::{Need, Population};
 use crate::cold::out_of_line;
-use crate::raw::{Guard, KeyHash, Local, Place, Slots, Swap};
+use crate::raw::{Guard, KeyHash, Local, Slot, Slots, Swap};
 use crate::sync::{TINY, Tally};
 
 /// About as many entries as a bucket holds.
@@ -97,10 +97,10 @@ impl Adaptive {
     }
 
     #[inline]
-    pub(super) fn touch(&self, place: Place<'_>) {
+    pub(super) fn touch(&self, slot: Slot<'_>) {
         // If the slot has a new entry by now, that one gets the credit.
-        if let Some(used) = self.limits().after_use(Rank(place.rank().load(Relaxed))) {
-            place.rank().store(used.0, Relaxed);
+        if let Some(used) = self.limits().after_use(Rank(slot.rank().load(Relaxed))) {
+            slot.rank().store(used.0, Relaxed);
         }
     }
 
@@ -131,7 +131,7 @@ impl Adaptive {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn admit<K, V, L: Local>(
         &self,
         guard: &Guard<K, V, L>,
@@ -146,7 +146,7 @@ impl Adaptive {
     }
 
     /// If the key is in the history, learns from its miss, and gives the class that it deserves.
-    #[inline]
+    #[inline(always)]
     fn recall<K, V, L: Local>(
         &self,
         guard: &Guard<K, V, L>,
@@ -170,10 +170,10 @@ impl Adaptive {
         &self,
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
-        place: Place<'_>,
+        slot: Slot<'_>,
         population: impl FnOnce() -> Population,
     ) {
-        thread.recent.push(&thread.oldest_recent, place);
+        thread.recent.push(&thread.oldest_recent, slot);
         self.count_in_batch(guard, thread, population);
     }
 
@@ -239,11 +239,11 @@ impl Adaptive {
         guard: &'g Guard<K, V, L>,
         thread: &ThreadState,
         need: Need,
-        try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
+        try_evict: impl Fn(Slot<'g>) -> Option<(KeyHash, T)>,
     ) -> Option<T> {
         let mut moves = 0;
-        while let Some((place, rank)) = self.next_victim(guard.slots(), thread, need, &mut moves) {
-            let Some((hash, evicted)) = try_evict(place) else {
+        while let Some((slot, rank)) = self.next_victim(guard.slots(), thread, need, &mut moves) {
+            let Some((hash, evicted)) = try_evict(slot) else {
                 continue;
             };
             thread.debt.set(thread.debt.get().saturating_sub(EFFORT));
@@ -271,19 +271,18 @@ impl Adaptive {
         thread: &ThreadState,
         need: Need,
         moves: &mut u64,
-    ) -> Option<(Place<'g>, Rank)> {
-        let ranked = |place: Place<'g>| (place, Rank(place.rank().load(Relaxed)));
+    ) -> Option<(Slot<'g>, Rank)> {
+        let ranked = |slot: Slot<'g>| (slot, Rank(slot.rank().load(Relaxed)));
         if self.evicts_recent.load(Relaxed)
-            && let Some((place, rank)) =
-                thread.recent.take(&thread.oldest_recent, slots).map(ranked)
+            && let Some((slot, rank)) = thread.recent.take(&thread.oldest_recent, slots).map(ranked)
             && rank.class() != Class::Protected
         {
-            return Some((place, rank));
+            return Some((slot, rank));
         }
         loop {
             match thread.candidates.pop(slots).map(ranked) {
-                Some((place, rank)) if self.limits().time_left(rank) == 0 => {
-                    return Some((place, rank));
+                Some((slot, rank)) if self.limits().time_left(rank) == 0 => {
+                    return Some((slot, rank));
                 }
                 Some(_) => {}
                 None if self.move_hand(slots, thread, need, *moves) => *moves += 1,
@@ -312,8 +311,8 @@ impl Adaptive {
         passed.is_some()
     }
 
-    pub(super) fn recency(&self, place: Place<'_>) -> u64 {
-        (!self.limits().age(Rank(place.rank().load(Relaxed)))).into()
+    pub(super) fn recency(&self, slot: Slot<'_>) -> u64 {
+        (!self.limits().age(Rank(slot.rank().load(Relaxed)))).into()
     }
 
     pub(super) fn bytes<K, V, L: Local>(&self, guard: &Guard<K, V, L>) -> usize {

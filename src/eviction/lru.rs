@@ -4,7 +4,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::Need;
-use crate::raw::{Order, Place, Scan, Slots};
+use crate::raw::{Order, Scan, Slot, Slots};
 use crate::sync::{AtomicU64, Ordering::Relaxed, TINY};
 
 /// How often an eviction corrects the bounds, or meets an entry in flight, before it gives up.
@@ -21,10 +21,11 @@ impl Lru {
         self.latest.fetch_add(1, Relaxed) + 1
     }
 
+    #[cold]
     #[inline(never)]
-    pub(super) fn touch<'g>(&self, slots: Slots<'g>, place: Place<'g>) {
-        if place.stamp() != self.latest.load(Relaxed) {
-            slots.set_stamp(place, self.next_stamp());
+    pub(super) fn touch<'g>(&self, slots: Slots<'g>, slot: Slot<'g>) {
+        if slot.stamp() != self.latest.load(Relaxed) {
+            slots.set_stamp(slot, self.next_stamp());
         }
     }
 
@@ -32,7 +33,7 @@ impl Lru {
         &self,
         slots: Slots<'g>,
         need: Need,
-        try_evict: impl Fn(Place<'g>) -> Option<T>,
+        try_evict: impl Fn(Slot<'g>) -> Option<T>,
     ) -> Option<T> {
         let order = if need == Need::Weight {
             Order::Weighted
@@ -47,8 +48,8 @@ impl Lru {
                 continue;
             };
             match slots.witness(order, segment, bucket) {
-                Some(place) if place.stamp() <= least => {
-                    if let Some(evicted) = try_evict(place) {
+                Some(slot) if slot.stamp() <= least => {
+                    if let Some(evicted) = try_evict(slot) {
                         return Some(evicted);
                     }
                     if restamped == Some(least) {
@@ -56,7 +57,7 @@ impl Lru {
                         return None;
                     }
                     // It is in the middle of a write, which is a use.
-                    slots.set_stamp(place, *restamped.insert(self.next_stamp()));
+                    slots.set_stamp(slot, *restamped.insert(self.next_stamp()));
                 }
                 _ => slots.correct(order, segment, bucket, least),
             }

@@ -15,7 +15,7 @@ pub(crate) use weights::{Reserved, Weigher, Weights};
 use self::adaptive::Adaptive;
 use self::lru::Lru;
 use crate::cold::out_of_line;
-use crate::raw::{Guard, KeyHash, Local, Place, Ranking, Usage};
+use crate::raw::{Guard, KeyHash, Local, Ranking, Slot};
 
 /// How a [`Cache`](crate::Cache) chooses what to evict. Both policies are lock-free.
 ///
@@ -82,30 +82,30 @@ impl Policy {
     }
 
     /// What to record for a key that is about to be added.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn admit<K, V, L: Local>(
         &self,
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
         hash: KeyHash,
-    ) -> Usage {
+    ) -> u64 {
         match self {
-            Self::Adaptive(policy) => Usage::Rank(policy.admit(guard, thread, hash)),
-            Self::Lru(policy) => Usage::Stamp(policy.next_stamp()),
+            Self::Adaptive(policy) => policy.admit(guard, thread, hash).into(),
+            Self::Lru(policy) => policy.next_stamp(),
         }
     }
 
-    /// The key that was admitted is in `place`. `population` is called only now and then.
+    /// The key that was admitted is in `slot`. `population` is called only now and then.
     #[inline]
     pub(crate) fn added<K, V, L: Local>(
         &self,
         guard: &Guard<K, V, L>,
         thread: &ThreadState,
-        place: Place<'_>,
+        slot: Slot<'_>,
         population: impl FnOnce() -> Population,
     ) {
         if let Self::Adaptive(policy) = self {
-            policy.added(guard, thread, place, population);
+            policy.added(guard, thread, slot, population);
         }
     }
 
@@ -123,12 +123,12 @@ impl Policy {
         }
     }
 
-    /// The entry in `place` was used. It may have left since.
+    /// The entry in `slot` was used. It may have left since.
     #[inline(always)]
-    pub(crate) fn touch<'g, K, V, L: Local>(&self, guard: &'g Guard<K, V, L>, place: Place<'g>) {
+    pub(crate) fn touch<'g, K, V, L: Local>(&self, guard: &'g Guard<K, V, L>, slot: Slot<'g>) {
         match self {
-            Self::Adaptive(policy) => policy.touch(place),
-            Self::Lru(policy) => out_of_line(move || policy.touch(guard.slots(), place)),
+            Self::Adaptive(policy) => policy.touch(slot),
+            Self::Lru(policy) => policy.touch(guard.slots(), slot),
         }
     }
 
@@ -140,21 +140,21 @@ impl Policy {
         guard: &'g Guard<K, V, L>,
         thread: &ThreadState,
         need: Need,
-        try_evict: impl Fn(Place<'g>) -> Option<(KeyHash, T)>,
+        try_evict: impl Fn(Slot<'g>) -> Option<(KeyHash, T)>,
     ) -> Option<T> {
         match self {
             Self::Adaptive(policy) => policy.evict(guard, thread, need, try_evict),
             Self::Lru(policy) => out_of_line(move || {
-                policy.evict(guard.slots(), need, |place| Some(try_evict(place)?.1))
+                policy.evict(guard.slots(), need, |slot| Some(try_evict(slot)?.1))
             }),
         }
     }
 
     /// Greater for an entry that was used more recently.
-    pub(crate) fn recency(&self, place: Place<'_>) -> u64 {
+    pub(crate) fn recency(&self, slot: Slot<'_>) -> u64 {
         match self {
-            Self::Adaptive(policy) => policy.recency(place),
-            Self::Lru(_) => place.stamp(),
+            Self::Adaptive(policy) => policy.recency(slot),
+            Self::Lru(_) => slot.stamp(),
         }
     }
 

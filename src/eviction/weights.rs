@@ -2,7 +2,6 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::raw::{Draft, Entry, Local};
 use crate::sync::Ordering::SeqCst;
 use crate::sync::{AtomicU64, Counter, Tally};
 
@@ -17,8 +16,6 @@ pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u32 + Send + Sync>;
 /// one sees that the total is too high.
 pub(crate) struct Weights<K, V> {
     weigher: Weigher<K, V>,
-    /// The word beside each entry that has its weight.
-    field: usize,
     bound: AtomicU64,
     sums: CachePadded<Sums>,
 }
@@ -34,10 +31,9 @@ struct Sums {
 }
 
 impl<K, V> Weights<K, V> {
-    pub(crate) fn new(bound: u64, weigher: Weigher<K, V>, field: usize) -> Self {
+    pub(crate) fn new(bound: u64, weigher: Weigher<K, V>) -> Self {
         Self {
             weigher,
-            field,
             bound: AtomicU64::new(bound),
             sums: CachePadded::default(),
         }
@@ -60,16 +56,6 @@ impl<K, V> Weights<K, V> {
     #[inline]
     pub(crate) fn weigh(&self, key: &K, value: &V) -> u32 {
         (self.weigher)(key, value)
-    }
-
-    #[inline]
-    pub(crate) fn label<L: Local>(&self, draft: &Draft<'_, K, V, L>, weight: u32) {
-        draft.set_field(self.field, weight.into());
-    }
-
-    #[inline]
-    pub(crate) fn of<L: Local>(&self, entry: Entry<'_, K, V, L>) -> u32 {
-        entry.field(self.field) as u32
     }
 
     #[inline]

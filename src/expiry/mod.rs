@@ -5,7 +5,8 @@
 //! are not rare, so that only they pay for saving registers around the call.
 
 mod clock;
-mod lifetime;
+
+mod reading;
 mod sweeper;
 mod ttl;
 
@@ -16,9 +17,9 @@ pub use clock::{Clock, ManualClock};
 pub(crate) use sweeper::Sweeper;
 pub use ttl::Ttl;
 
-use self::lifetime::{COARSE_LAG, Lifetime};
-use crate::cold::out_of_line;
-use crate::raw::{Deadline, Draft, Entry, Local, Moment, SystemClock};
+use self::reading::{Coarse, Lifetime, Reading};
+use crate::cold::{cold_path, out_of_line};
+use crate::raw::{Deadline, Draft, Entry, Local, Moment};
 
 /// What a builder gathers.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,13 +28,6 @@ pub(crate) struct Lifetimes {
     pub(crate) reset: Option<Duration>,
     pub(crate) max: Option<Duration>,
     pub(crate) refresh: Option<Duration>,
-}
-
-/// A time that is kept beside each entry, in the field with this number.
-#[derive(Clone, Copy)]
-struct Limit {
-    after: Duration,
-    field: usize,
 }
 
 /// What a new entry's times follow from.
@@ -45,46 +39,73 @@ pub(crate) enum Life {
     Continued(Deadline, Moment),
 }
 
+/// A new entry's deadline, and the times that are kept beside it.
+struct Times {
+    deadline: Deadline,
+    ceiling: Moment,
+    refresh: Moment,
+}
+
 #[derive(Clone)]
 pub(crate) struct Expiry {
     /// `None` for the system's.
     clock: Option<Arc<dyn Clock>>,
     default: Option<Lifetime>,
     reset: Option<Lifetime>,
-    max: Option<Limit>,
-    refresh: Option<Limit>,
+    /// Each of these two has one of the words beside an entry, in this order.
+    max: Option<Lifetime>,
+    refresh: Option<Lifetime>,
     fields: usize,
+    /// Whether a write that names no lifetime may get a deadline, or has times to record.
+    times_writes: bool,
+}
+
+/// Evaluates `$body` with one reading of the clock.
+macro_rules! reading {
+    ($expiry:ident, $now:ident => $body:expr) => {
+        match &$expiry.clock {
+            None => {
+                let $now = Coarse::now();
+                $body
+            }
+            Some(clock) => out_of_line(move || {
+                let $now = clock.now();
+                $body
+            }),
+        }
+    };
 }
 
 impl Expiry {
-    pub(crate) fn new(clock: Option<Arc<dyn Clock>>, lifetimes: Lifetimes) -> Self {
-        let lifetime = |duration| Lifetime::new(duration, clock.is_none());
-        let mut fields = 0;
-        let mut limit = |after| {
-            fields += 1;
-            Limit {
-                after,
-                field: fields - 1,
-            }
-        };
+    pub(crate) fn new(
+        clock: Option<Arc<dyn Clock>>,
+        lifetimes: Lifetimes,
+        has_ttl_from: bool,
+    ) -> Self {
+        let fields = lifetimes.max.iter().chain(&lifetimes.refresh).count();
         Self {
-            default: lifetimes.default.map(lifetime),
-            reset: lifetimes.reset.map(lifetime),
-            max: lifetimes.max.map(&mut limit),
-            refresh: lifetimes.refresh.map(&mut limit),
-            fields,
             clock,
+            default: lifetimes.default.map(Lifetime::new),
+            reset: lifetimes.reset.map(Lifetime::new),
+            max: lifetimes.max.map(Lifetime::new),
+            refresh: lifetimes.refresh.map(Lifetime::new),
+            fields,
+            times_writes: fields > 0 || lifetimes.default.is_some() || has_ttl_from,
         }
     }
 
     /// How many of the words beside each entry it uses. They are the first.
-    #[inline]
     pub(crate) fn fields(&self) -> usize {
         self.fields
     }
 
-    pub(crate) fn precise(&self) -> Duration {
-        (self.clock.as_ref()).map_or_else(SystemClock::precise, |clock| clock.now())
+    /// `None` on a target that has no clock, unless one was supplied.
+    pub(crate) fn time(&self) -> Option<Duration> {
+        (self.clock.is_some() || reading::HAS_SYSTEM_CLOCK).then(|| self.precise())
+    }
+
+    fn precise(&self) -> Duration {
+        (self.clock.as_ref()).map_or_else(reading::precise, |clock| clock.now())
     }
 
     pub(crate) fn now(&self) -> Moment {
@@ -98,155 +119,163 @@ impl Expiry {
 
     #[inline(always)]
     pub(crate) fn has_expired<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> bool {
-        if !entry.expires() {
-            return false;
-        }
-
-        crate::cold::cold_path();
-        self.has_reached(entry.deadline().moment())
+        entry.expires() && self.has_reached(entry.deadline().moment())
     }
 
-    #[inline(always)]
+    #[cold]
+    #[inline(never)]
     fn has_reached(&self, moment: Moment) -> bool {
-        // Whole seconds are quicker to compare, and settle nearly every case.
-        let later = |now: Duration| now.as_secs().wrapping_add(2).wrapping_mul(1_000_000_000);
-        !(self.clock.is_none() && later(SystemClock::coarse()) < moment.bits())
-            && self.has_reached_near(moment)
+        reading!(self, now => now.has_reached(moment))
     }
 
-    #[inline(never)]
-    fn has_reached_near(&self, moment: Moment) -> bool {
-        !(self.clock.is_none() && is_far_off(moment, coarse_nanos())) && self.now() >= moment
-    }
-
-    #[inline]
-    fn lifetime(&self, ttl: Ttl) -> Option<Lifetime> {
+    /// `own` is room for a lifetime that is not one of the settings.
+    #[inline(always)]
+    fn lifetime<'a>(&'a self, ttl: Ttl, own: &'a mut Option<Lifetime>) -> Option<&'a Lifetime> {
         match ttl {
-            Ttl::Default => self.default,
+            Ttl::Default => self.default.as_ref(),
             Ttl::Never => None,
-            Ttl::After(duration) => Some(Lifetime::new(duration, self.clock.is_none())),
+            Ttl::After(duration) => Some(own.insert(Lifetime::new(duration))),
         }
     }
 
-    #[inline]
-    fn after(&self, lifetime: Lifetime) -> Moment {
-        match lifetime.is_long() {
-            true => lifetime.after_coarse(coarse_nanos()),
-            false => self.after_precise(lifetime.duration()),
-        }
-    }
-
-    #[inline(never)]
-    fn after_precise(&self, duration: Duration) -> Moment {
-        if duration.is_zero() {
-            // Expired whatever the clock does next.
-            return Moment::ZERO;
-        }
-        let moment = Moment::new(self.precise().saturating_add(duration));
-        if self.clock.is_none() {
-            lifetime::round_down(moment, duration)
-        } else {
-            moment
-        }
-    }
-
-    /// Whether an entry with this life is expired from the start.
-    #[inline]
-    pub(crate) fn is_zero(&self, life: Life) -> bool {
-        let Life::New(ttl) = life else { return false };
-        let limits = self.lifetime(ttl).map(Lifetime::duration).into_iter();
-        (limits.chain(self.max.map(|max| max.after))).any(|limit| limit.is_zero())
-    }
-
-    /// The deadline for `ttl`, before any maximum lifetime.
+    /// The deadline for a draft, whose other times are recorded beside it. `None` if the entry that
+    /// it is to replace has expired. `choose` is `ttl_from`.
     #[inline(always)]
-    pub(crate) fn deadline(&self, ttl: Ttl) -> Deadline {
-        let Some(lifetime) = self.lifetime(ttl) else {
-            return Deadline::NEVER;
-        };
-        crate::cold::cold_path();
-        Deadline::at(self.after(lifetime))
-    }
-
-    /// The same, unless the entry that it is to replace has expired. One reading of the clock
-    /// usually settles both.
-    #[inline(always)]
-    pub(crate) fn deadline_unless_expired<K, V, L: Local>(
-        &self,
-        ttl: Ttl,
-        old: Entry<'_, K, V, L>,
-    ) -> Option<Deadline> {
-        match self.lifetime(ttl) {
-            None if !old.expires() => return Some(Deadline::NEVER),
-            Some(lifetime) if lifetime.is_long() => {
-                crate::cold::cold_path();
-                let now = coarse_nanos();
-                if is_far_off(old.deadline().moment(), now) {
-                    return Some(Deadline::at(lifetime.after_coarse(now)));
-                }
-            }
-            _ => crate::cold::cold_path(),
-        }
-        let old = old.deadline().moment();
-        out_of_line(move || (!self.has_passed(old)).then(|| self.deadline(ttl)))
-    }
-
-    /// The deadline for a draft, whose other times are recorded beside it.
-    #[inline]
-    pub(crate) fn start<K, V, L: Local>(&self, draft: &Draft<'_, K, V, L>, life: Life) -> Deadline {
-        let deadline = match life {
-            Life::New(ttl) => self.deadline(ttl),
-            Life::Continued(deadline, _) => deadline,
-        };
-        self.limit(draft, life, deadline)
-    }
-
-    #[inline]
-    fn limit<K, V, L: Local>(
+    pub(crate) fn start<K, V, L: Local>(
         &self,
         draft: &Draft<'_, K, V, L>,
         life: Life,
-        deadline: Deadline,
-    ) -> Deadline {
-        if self.fields == 0 {
-            return deadline;
+        old: Option<Entry<'_, K, V, L>>,
+        choose: impl FnOnce(Ttl) -> Ttl,
+    ) -> Option<Deadline> {
+        let is_endless = matches!(
+            life,
+            Life::New(Ttl::Default | Ttl::Never) | Life::Continued(Deadline::NEVER, _)
+        );
+        if is_endless && !self.times_writes && !old.is_some_and(Entry::expires) {
+            return Some(Deadline::NEVER);
         }
-        crate::cold::cold_path();
-        let after = |limit: Limit| self.after(Lifetime::new(limit.after, self.clock.is_none()));
-        if let Some(refresh) = self.refresh {
-            draft.set_field(refresh.field, after(refresh).bits());
-        }
-        let Some(max) = self.max else { return deadline };
-        let ceiling = match life {
-            Life::New(_) => after(max),
-            Life::Continued(_, ceiling) => ceiling,
+        cold_path();
+        let life = if let Life::New(ttl) = life {
+            Life::New(choose(ttl))
+        } else {
+            life
         };
-        draft.set_field(max.field, ceiling.bits());
-        capped(deadline, ceiling)
+        let times = self.times(&life, old.map_or(Deadline::NEVER, Entry::deadline))?;
+        if self.max.is_some() {
+            draft.set_field(0, times.ceiling.bits());
+        }
+        if self.refresh.is_some() {
+            draft.set_field(self.fields - 1, times.refresh.bits());
+        }
+        Some(times.deadline)
     }
 
-    /// The latest deadline that the entry may ever have.
-    #[inline]
-    fn ceiling<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> Moment {
-        (self.max).map_or(Moment::NEVER, |max| {
-            Moment::from_bits(entry.field(max.field))
+    #[inline(never)]
+    fn times(&self, life: &Life, old: Deadline) -> Option<Times> {
+        let is_endless = match *life {
+            Life::New(Ttl::Default) => self.default.is_none(),
+            Life::New(ttl) => matches!(ttl, Ttl::Never),
+            Life::Continued(deadline, _) => deadline == Deadline::NEVER,
+        };
+        if is_endless && old == Deadline::NEVER && self.fields == 0 {
+            let (deadline, ceiling, refresh) = (Deadline::NEVER, Moment::NEVER, Moment::NEVER);
+            return Some(Times {
+                deadline,
+                ceiling,
+                refresh,
+            });
+        }
+        // `lifetime_of` needs the distance between two of these, which rounding would wear away.
+        if self.refresh.is_some() && self.default.is_none() {
+            return out_of_line(move || self.times_at(self.precise(), life, old));
+        }
+        reading!(self, now => self.times_at(now, life, old))
+    }
+
+    #[inline(always)]
+    fn times_at(&self, now: impl Reading, life: &Life, old: Deadline) -> Option<Times> {
+        let after =
+            |lifetime: Option<&Lifetime>| lifetime.map_or(Moment::NEVER, |it| now.deadline(it));
+        let (mut deadline, ceiling) = match *life {
+            Life::New(ttl) => (
+                Deadline::at(after(self.lifetime(ttl, &mut None))),
+                after(self.max.as_ref()),
+            ),
+            Life::Continued(deadline, ceiling) => (deadline, ceiling),
+        };
+        if self.max.is_some() {
+            deadline = capped(deadline, ceiling);
+        }
+        let refresh = self
+            .refresh
+            .as_ref()
+            .map_or(Moment::NEVER, |it| now.after(it));
+        (!now.has_reached(old.moment())).then_some(Times {
+            deadline,
+            ceiling,
+            refresh,
         })
     }
 
+    /// The latest deadline that the entry may ever have.
+    #[inline(always)]
+    fn ceiling<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> Moment {
+        if self.max.is_none() {
+            return Moment::NEVER;
+        }
+        cold_path();
+        Moment::from_bits(entry.field(0))
+    }
+
     /// For an entry that carries on from this one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn life_of<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> Life {
         Life::Continued(entry.deadline(), self.ceiling(entry))
     }
 
     /// Whether it was written longer ago than `refresh_after`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_due_for_refresh<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> bool {
-        (self.refresh).is_some_and(|it| self.has_passed(Moment::from_bits(entry.field(it.field))))
+        self.refresh.is_some() && self.has_passed(Moment::from_bits(entry.field(self.fields - 1)))
+    }
+
+    /// What stands for the default in a refresh of this entry. Where there is none, that is the
+    /// time from its writing to its deadline.
+    pub(crate) fn lifetime_of<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> Ttl {
+        let Some(refresh) = self
+            .refresh
+            .filter(|_| self.default.is_none() && !entry.deadline().is_endless())
+        else {
+            return Ttl::Default;
+        };
+        let due = Moment::from_bits(entry.field(self.fields - 1)).as_duration();
+        let written = due.saturating_sub(refresh.duration());
+        Ttl::After(
+            entry
+                .deadline()
+                .moment()
+                .as_duration()
+                .saturating_sub(written),
+        )
     }
 
     pub(crate) fn has_default(&self) -> bool {
         self.default.is_some()
+    }
+
+    /// The deadline for `ttl`, before any maximum lifetime.
+    pub(crate) fn deadline(&self, ttl: Ttl) -> Deadline {
+        self.after_set(Deadline::NEVER, ttl)
+            .unwrap_or(Deadline::NEVER)
+    }
+
+    /// The deadline that a use gives an entry that was live when it began.
+    pub(crate) fn reset(&self, current: Deadline) -> Deadline {
+        let reset = self.reset.as_ref().filter(|_| !current.is_endless());
+        reset.map_or(current, |lifetime| {
+            Deadline::at(reading!(self, now => now.deadline(lifetime)))
+        })
     }
 
     #[inline]
@@ -254,14 +283,34 @@ impl Expiry {
         self.reset.is_some()
     }
 
-    /// The deadline that a use gives an entry whose deadline is `current`.
-    #[inline]
-    pub(crate) fn reset(&self, current: Deadline) -> Deadline {
-        let reset = self.reset.filter(|_| !current.is_endless());
-        reset.map_or(current, |lifetime| Deadline::at(self.after(lifetime)))
+    /// The deadline that a use gives an entry, unless its `current` one has passed.
+    #[inline(never)]
+    pub(crate) fn after_use(&self, current: Deadline) -> Option<Deadline> {
+        match &self.reset {
+            Some(lifetime) if !current.is_endless() => self.renewed(current, lifetime),
+            _ => (!self.has_passed(current.moment())).then_some(current),
+        }
     }
 
-    /// Gives the entry a new deadline, if it is still as it was seen and has not expired.
+    /// The deadline for `ttl`, unless the `current` one has passed.
+    pub(crate) fn after_set(&self, current: Deadline, ttl: Ttl) -> Option<Deadline> {
+        match self.lifetime(ttl, &mut None) {
+            Some(lifetime) => self.renewed(current, lifetime),
+            None => (!self.has_passed(current.moment())).then_some(Deadline::NEVER),
+        }
+    }
+
+    #[inline(always)]
+    fn renewed(&self, current: Deadline, lifetime: &Lifetime) -> Option<Deadline> {
+        // The reading behind the new deadline must be from before the old one. Otherwise a use
+        // that was held up would give the entry a life that began after it had expired.
+        reading!(self, now => {
+        let new = Deadline::at(now.deadline(lifetime));
+        (!now.has_reached(current.moment())).then_some(new)
+        })
+    }
+
+    /// Gives the entry a new deadline, if it is still as it was seen.
     #[inline]
     pub(crate) fn try_reschedule<'g, K, V, L: Local>(
         &self,
@@ -271,11 +320,6 @@ impl Expiry {
         let deadline = capped(deadline, self.ceiling(entry));
         if deadline == entry.deadline() {
             return Some(entry);
-        }
-        // The clock reading behind the new deadline must be from before the old one. Otherwise a
-        // use that was held up would give the entry a life that began after it had expired.
-        if self.has_expired(entry) {
-            return None;
         }
         entry.set_deadline(deadline)
     }
@@ -293,17 +337,4 @@ fn capped(deadline: Deadline, ceiling: Moment) -> Deadline {
     } else {
         Deadline::at(deadline.moment().min(ceiling))
     }
-}
-
-/// The kernel keeps this clock in 63 bits of nanoseconds.
-#[inline]
-fn coarse_nanos() -> u64 {
-    SystemClock::coarse().as_nanos() as u64
-}
-
-/// Whether a coarse reading proves that `moment` has not passed. A moment's bits are never more
-/// than its nanoseconds, so this errs only towards `false`.
-#[inline]
-fn is_far_off(moment: Moment, coarse_nanos: u64) -> bool {
-    coarse_nanos + const { COARSE_LAG.as_nanos() as u64 } < moment.bits()
 }

@@ -10,11 +10,13 @@
 //! Purcell and Harris, "Non-blocking hashtables with open addressing" (2005).
 
 use super::draft::{Draft, KeySource};
-use super::entry::{Entry, Rehash};
+use super::entry::Entry;
+use super::find::Rehash;
 use super::guard::Guard;
-use super::index::{KeyHash, NoSlot, Place, Tier, Usage};
-use super::pool::{Deadline, State};
+use super::index::{KeyHash, NoSlot, Slot, Tier};
+use super::pool::Deadline;
 use super::thread::Local;
+use crate::cold::out_of_line;
 use crate::unwind::FirstPanic;
 
 /// How an entry starts its life.
@@ -24,11 +26,20 @@ pub(crate) struct Arrival<'a> {
     pub(crate) deadline: Deadline,
     /// Whether there is an `on_add`. It is the same for all of a store's entries.
     pub(crate) unheard: bool,
-    pub(crate) usage: Usage,
+    /// The eviction policy's rank or stamp.
+    pub(crate) usage: Option<u64>,
     /// Asked after the node is published and before it can be committed; `true` abandons the add.
+    /// It must not panic.
     /// A thread that makes it true and then calls [`Guard::abort_adds`] knows that the add has
     /// happened or never will.
     pub(crate) veto: Option<&'a dyn Fn() -> bool>,
+}
+
+impl Arrival<'_> {
+    #[inline]
+    fn is_vetoed(&self) -> bool {
+        self.veto.is_some_and(|veto| veto())
+    }
 }
 
 #[must_use]
@@ -39,10 +50,8 @@ pub(crate) enum Addition<'g, K, V, L: Local> {
     /// A twin, a rebuild or the veto was in the way. The draft can be used again, but its fields
     /// must be set afresh.
     Lost,
-    /// The draft is as it was.
+    /// The parts of the draft can be taken back.
     NoSlot(NoSlot),
-    /// It lost, and there is no node for another try. The draft is spent.
-    OutOfMemory(K, V),
 }
 
 impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
@@ -50,79 +59,76 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
     pub(crate) fn add(
         &mut self,
         arrival: Arrival<'_>,
-        rehash: impl Fn(&K) -> KeyHash,
+        rehash: impl Rehash<K>,
     ) -> Addition<'g, K, V, L> {
         let (guard, hash, id) = (self.guard, arrival.hash, self.id);
         let (index, pin) = (&guard.store().index, guard.pin());
         assert!(!matches!(self.key, KeySource::BorrowedFrom(_)));
-        let live = self.state(arrival.deadline, arrival.unheard);
-        let home = index.claim_home(index.segment(pin, hash.bits()), hash);
-        let place = match home {
-            Some(place) => place,
-            // A key that rivals have seen cannot be handed back, so it is not refused.
-            None => match guard.claim(hash, live.is_linked(), &rehash) {
-                Ok(place) => place,
-                Err(why) => return Addition::NoSlot(why),
-            },
+        let item = self.item(arrival.deadline, arrival.unheard);
+        let live = item.state;
+        let slot = match index.claim_home(pin, hash) {
+            Some(slot) => slot,
+            None => {
+                // A key that rivals have seen cannot be handed back, so it is not refused.
+                let collide = live.is_linked() || guard.store().capacity.is_none();
+                match index.claim(pin, hash, collide, &guard.hash_node(rehash)) {
+                    Ok(slot) => slot,
+                    Err(why) => return Addition::NoSlot(why),
+                }
+            }
         };
-        place.set_usage(arrival.usage);
+        if let Some(usage) = arrival.usage {
+            slot.set_usage(usage);
+        }
         self.node.state.prepare(live.claimed());
-        place.publish(id);
+        slot.publish(id);
         self.key = KeySource::Spent;
         let mine = Entry {
             guard,
-            item: self.item(live),
+            item,
             id,
-            place,
+            slot,
         };
         let mut panic = FirstPanic::default();
         // If the segment is open now, any copy of it will see the node.
-        if !(arrival.veto.is_none()
-            && place.segment.is_open()
-            && ((home.is_some() && place.is_alone_at_home(hash)) || place.is_alone(hash))
+        if !(slot.segment.is_open()
+            && !arrival.is_vetoed()
+            && slot.is_alone(hash)
             && self.node.state.change(live.claimed(), live))
         {
-            crate::cold::cold_path();
-            match mine.contest(hash, arrival.veto) {
+            match out_of_line(move || mine.contest(arrival)) {
                 Ok(caught) => panic = caught,
-                Err(Ok(draft)) => {
+                Err(draft) => {
                     *self = draft;
-                    return Addition::Lost;
+                    return match self.key {
+                        KeySource::Stranded => Addition::NoSlot(NoSlot::OutOfMemory),
+                        _ => Addition::Lost,
+                    };
                 }
-                Err(Err((key, value))) => return Addition::OutOfMemory(key, value),
             }
         }
         if live.expires() {
-            index.note_deadline(pin, place, live, true);
+            index.note_deadline(pin, slot, live, true);
         }
-        index.note_usage(pin, place, arrival.usage);
+        if arrival.usage.is_some() {
+            index.note_usage(pin, slot);
+        }
         Addition::Won(mine, panic)
     }
 }
 
-impl<'g, K, V, L: Local> Guard<K, V, L> {
-    #[inline(never)]
-    fn claim(
-        &'g self,
-        hash: KeyHash,
-        collide: bool,
-        rehash: Rehash<'_, K>,
-    ) -> Result<Place<'g>, NoSlot> {
-        (self.store().index).claim(self.pin(), hash, collide, &self.hash_node(rehash))
-    }
-
+impl<K, V, L: Local> Guard<K, V, L> {
     /// Aborts every undecided add that might be of a key with this hash.
     #[cold]
     pub(crate) fn abort_adds(&self, hash: KeyHash) {
-        self.slots().segment(hash.bits()).search(hash, |place| {
+        for slot in self.store().index.search(self.pin(), hash) {
             // A claimed node may become pending instead.
-            while let Some(rival) = self.store().index.occupant(self.pin(), place)
+            while let Some(rival) = self.store().index.occupant(self.pin(), slot)
                 && rival.state.is_undecided()
             {
                 rival.abort();
             }
-            None::<()>
-        });
+        }
     }
 }
 
@@ -132,24 +138,17 @@ enum Obstacle {
     Undecided,
 }
 
-/// A draft for another try, or the key and value if there is no node for one.
-type Retry<'g, K, V, L> = Result<Draft<'g, K, V, L>, (K, V)>;
-
 /// For the adder's own entry, which has the state that it will have if it is committed.
 impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
     /// Sees the node committed, or else aborted and its contents moved to a new draft.
-    #[inline(never)]
-    fn contest(
-        self,
-        hash: KeyHash,
-        veto: Option<&dyn Fn() -> bool>,
-    ) -> Result<FirstPanic, Retry<'g, K, V, L>> {
+    fn contest(self, arrival: Arrival<'_>) -> Result<FirstPanic, Draft<'g, K, V, L>> {
+        let hash = arrival.hash;
         let (index, live) = (&self.guard.store().index, self.item.state);
         let own = || index.read(self.guard.pin(), self.id);
         let (mut panic, mut was_pending) = (FirstPanic::default(), false);
         let mut twin = None;
         panic.catch(|| {
-            if !self.place.segment.is_open() || veto.is_some_and(|veto| veto()) {
+            if !self.slot.segment.is_open() || arrival.is_vetoed() {
                 return;
             }
             match self.first_obstacle(hash) {
@@ -164,9 +163,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
             }
         });
         // Whoever decides first is final, and a rival may have committed it.
-        if let undecided = own()
-            && undecided.state.is_undecided()
-        {
+        if let Some(undecided) = Some(own()).filter(|it| it.state.is_undecided()) {
             undecided.abort();
         }
         if !own().state.is_aborted() {
@@ -177,20 +174,20 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         let uncounted = twin
             .is_none_or(|tier| tier == Tier::Primary)
             .then_some(hash);
-        index.unlink(self.guard.pin(), self.place, self.id, live, uncounted);
+        index.unlink(self.guard.pin(), self.slot, self.id, live, uncounted);
         let retry = self.redraft(was_pending || live.is_linked());
         panic.resume();
         Err(retry.expect("tierhash: out of memory"))
     }
 
     fn first_obstacle(self, hash: KeyHash) -> Option<Obstacle> {
-        self.place.segment.search(hash, |place| {
-            let other = self.guard.store().index.occupant(self.guard.pin(), place)?;
+        self.slot.segment.search(hash).find_map(|slot| {
+            let other = self.guard.store().index.occupant(self.guard.pin(), slot)?;
             if other.id == self.id {
                 None
             } else if other.state.is_live() {
-                (self.guard.entry(place, other).key() == self.key())
-                    .then(|| Obstacle::LiveTwin(place.tier()))
+                (self.guard.entry(slot, other).key() == self.key())
+                    .then(|| Obstacle::LiveTwin(slot.tier()))
             } else {
                 other.state.is_undecided().then_some(Obstacle::Undecided)
             }
@@ -201,39 +198,38 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
     /// twin that was in the way.
     fn decide(self, hash: KeyHash) -> Option<Tier> {
         let (index, pin) = (&self.guard.store().index, self.guard.pin());
-        let (mut id, mut place, mut pending) = (self.id, self.place, self.item.state.pending());
+        let (mut id, mut slot, mut pending) = (self.id, self.slot, self.item.state.pending());
         // A twin may have been added to a later segment before the candidate became pending.
-        while let Some(current) = index.follow(pin, place) {
+        while let Some(current) = index.follow(pin, slot) {
             match current
                 .segment
-                .search(hash, |other| self.outranking(other, current))
+                .search(hash)
+                .find_map(|other| self.outranking(other, current))
             {
                 None => {
-                    let linked = pending.is_linked();
-                    let live =
-                        State::live(pending.deadline(), linked, self.item.state.is_unheard());
+                    let live = pending.committed(self.item.state.is_unheard());
                     let _ = index.read(pin, id).word().change(pending, live);
                     break;
                 }
-                Some(twin) if twin.item.state.is_live() => return Some(twin.place.tier()),
-                Some(twin) => (id, place, pending) = (twin.id, twin.place, twin.item.state),
+                Some(twin) if twin.item.state.is_live() => return Some(twin.slot.tier()),
+                Some(twin) => (id, slot, pending) = (twin.id, twin.slot, twin.item.state),
             }
         }
         None
     }
 
-    /// The twin in `place`, if it outranks the pending one in `candidate`. If not, it is aborted.
-    fn outranking(self, place: Place<'g>, candidate: Place<'g>) -> Option<Self> {
-        if place.number() == candidate.number() {
+    /// The twin in `slot`, if it outranks the pending one in `candidate`. If not, it is aborted.
+    fn outranking(self, slot: Slot<'g>, candidate: Slot<'g>) -> Option<Self> {
+        if slot.number() == candidate.number() {
             return None;
         }
         let (index, pin) = (&self.guard.store().index, self.guard.pin());
-        let mut other = index.occupant(pin, place)?;
+        let mut other = index.occupant(pin, slot)?;
         loop {
             if other.state.is_live() || other.state.is_pending() {
                 let twin =
-                    Some(self.guard.entry(place, other)).filter(|it| it.key() == self.key())?;
-                if other.state.is_live() || place.number() < candidate.number() {
+                    Some(self.guard.entry(slot, other)).filter(|it| it.key() == self.key())?;
+                if other.state.is_live() || slot.number() < candidate.number() {
                     return Some(twin);
                 }
             } else if !other.state.is_claimed() {
@@ -247,29 +243,34 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
 
     /// Moves the contents of the aborted and unlinked node out, and retires it. `None` if there is
     /// no memory, and the key `was_seen` by other threads.
-    fn redraft(self, was_seen: bool) -> Option<Retry<'g, K, V, L>> {
-        let guard = self.guard;
+    fn redraft(self, was_seen: bool) -> Option<Draft<'g, K, V, L>> {
+        let (guard, old) = (self.guard, self.item.node);
+        let draft = |id, node, key| Draft {
+            guard,
+            node,
+            id,
+            key,
+        };
         // SAFETY: only its adder retires an aborted node. Other threads never read its value, nor
         // its key unless it was seen, and the mark keeps what is moved from being dropped again.
         unsafe {
-            let node = guard.store().node(self.id);
-            if !was_seen {
-                let (key, value) = (node.take_key(), node.take_value());
-                node.state.mark_superseded(true);
-                guard.retire(self.id);
-                return Some(guard.draft(key, value));
+            let retry = match guard.allocate() {
+                Err(_) if !was_seen => return Some(draft(self.id, old, KeySource::Stranded)),
+                Err(_) => None,
+                Ok(new) if was_seen => {
+                    Some(guard.link(new, self, old.take_value(), KeySource::Inherited))
+                }
+                Ok((id, node)) => {
+                    node.put_key(old.take_key());
+                    node.put_value(old.take_value());
+                    Some(draft(id, node, KeySource::Own))
+                }
+            };
+            if retry.is_some() {
+                old.state.mark_superseded(!was_seen);
             }
-            let draft = guard.allocate().ok().map(|(id, _)| {
-                node.state.mark_superseded(false);
-                guard.link(
-                    id,
-                    (self.id, self.item.state),
-                    node.take_value(),
-                    KeySource::Inherited,
-                )
-            });
             guard.retire(self.id);
-            draft.map(Ok)
+            retry
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::entry::{Entry, Rehash};
+use super::entry::Entry;
+use super::find::Rehash;
 use super::guard::Guard;
 use super::index::Segment;
 use super::pool::NodeId;
@@ -31,8 +32,10 @@ impl<K, V, L: Local> Guard<K, V, L> {
             assert!(is_dead, "node {id} is retired alive");
             // A large table's check would take longer than all else.
             let is_small = |segment: &&Segment| segment.buckets() <= 32;
-            for segment in self.slots().segments().take(8).take_while(is_small) {
-                let is_linked = segment.places().any(|place| place.node() == Some(id));
+            let next = |last: &&Segment| Some(self.slots().segment(last.next_position()?));
+            let segments = std::iter::successors(Some(self.slots().segment(0)), next);
+            for segment in segments.take(8).take_while(is_small) {
+                let is_linked = segment.slots().any(|slot| slot.node() == Some(id));
                 assert!(!is_linked, "node {id} is retired while in a slot");
             }
         });
@@ -42,13 +45,13 @@ impl<K, V, L: Local> Guard<K, V, L> {
 impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
     /// Panics if an invariant is broken, and otherwise gives the entries. No other thread may be
     /// using the store. `rehash` is `None` if the hasher is inconsistent.
-    pub(crate) fn audit(&'g self, rehash: Option<Rehash<'g, K>>) -> Vec<Entry<'g, K, V, L>> {
+    pub(crate) fn audit(&'g self, rehash: Option<impl Rehash<K>>) -> Vec<Entry<'g, K, V, L>> {
         match rehash {
             Some(rehash) => (self.store().index).audit(self.pin(), Some(&self.hash_node(rehash))),
             None => self.store().index.audit(self.pin(), None),
         }
-        let places = self.slots().segments().flat_map(|segment| segment.places());
-        let entries = Vec::from_iter(places.filter_map(|place| self.live_at(place)));
+        let slots = self.slots().segments().flat_map(|segment| segment.slots());
+        let entries = Vec::from_iter(slots.filter_map(|slot| self.live_at(slot)));
         if let Some(rehash) = rehash {
             let mut keys_by_hash = HashMap::<_, Vec<&K>>::new();
             for entry in &entries {

@@ -146,7 +146,7 @@ impl<K, V, L: Local> Store<K, V, L> {
     }
 
     /// The same, and then gives back each slab that holds no entry.
-    pub(crate) fn trim(&self, _bytes_before: usize) {
+    pub(crate) fn trim(&self) {
         self.collect_now(Turn::trim);
     }
 }

@@ -22,6 +22,8 @@ pub(super) enum KeySource {
     Inherited,
     /// That of this live entry, which passes it on only if the draft replaces it.
     BorrowedFrom(NodeId),
+    /// In a node that was aborted, with no other to move to. Its parts can only be taken back.
+    Stranded,
     Spent,
 }
 
@@ -67,7 +69,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// # Safety
     ///
     /// The node is dead, no slot leads to it, and it is retired only once.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn retire(&self, id: NodeId) {
         #[cfg(tierhash_checks)]
         self.audit_retirement(id);
@@ -75,12 +77,14 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         unsafe { (self.store().index.pool).retire(self.pin(), &self.record().nodes, id) };
     }
 
-    /// Gives the key and value back if there is no memory for a node.
+    /// Takes the key and the value out of `parts`, unless there is no memory for a node.
     #[inline(always)]
-    pub(crate) fn draft(&'g self, key: K, value: V) -> Result<Draft<'g, K, V, L>, (K, V)> {
-        let Ok((id, node)) = self.allocate() else {
-            return Err((key, value));
-        };
+    pub(crate) fn draft(
+        &'g self,
+        parts: &mut Option<(K, V)>,
+    ) -> Result<Draft<'g, K, V, L>, AllocError> {
+        let (id, node) = self.allocate()?;
+        let (key, value) = parts.take().expect("a write has a key and a value");
         // SAFETY: a newly allocated node is this thread's alone.
         unsafe {
             node.put_key(key);
@@ -98,11 +102,12 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     ///
     /// # Safety
     ///
-    /// `id` is newly allocated, and the pin protects `other`, whose state is `state`.
+    /// The node is newly allocated.
+    #[inline(always)]
     pub(super) unsafe fn link(
         &'g self,
-        id: NodeId,
-        (other, state): (NodeId, State),
+        (id, node): (NodeId, &'g Node<K, V>),
+        other: Entry<'g, K, V, L>,
         value: V,
         key: KeySource,
     ) -> Draft<'g, K, V, L> {
@@ -111,11 +116,10 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         }
         // SAFETY: as the caller promises.
         unsafe {
-            let node = self.store().node(id);
-            node.put_link(if state.is_linked() {
-                self.store().node(other).link()
+            node.put_link(if other.item.state.is_linked() {
+                other.item.node.link()
             } else {
-                other
+                other.id
             });
             node.put_value(value);
             Draft {
@@ -130,45 +134,56 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
 
 impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     /// A draft that shares this entry's key, and can replace only this entry.
+    #[inline(always)]
     pub(crate) fn draft_successor(self, value: V) -> Result<Draft<'g, K, V, L>, AllocError> {
-        let (id, key) = (self.guard.allocate()?.0, KeySource::BorrowedFrom(self.id));
-        // SAFETY: the node was just allocated, and the pin protects this entry.
-        Ok(unsafe { self.guard.link(id, (self.id, self.item.state), value, key) })
+        let node = self.guard.allocate()?;
+        // SAFETY: the node was just allocated.
+        Ok(unsafe {
+            self.guard
+                .link(node, self, value, KeySource::BorrowedFrom(self.id))
+        })
     }
 }
 
 impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
-    #[inline]
+    #[inline(always)]
+    pub(crate) fn guard(&self) -> &'g Guard<K, V, L> {
+        self.guard
+    }
+
+    #[inline(always)]
     pub(crate) fn is_linked(&self) -> bool {
         if self.key == KeySource::Own {
             return false;
         }
         crate::cold::cold_path();
-        assert!(self.key != KeySource::Spent);
+        assert!(!matches!(self.key, KeySource::Stranded | KeySource::Spent));
         true
     }
 
-    /// The draft as an item with this state.
-    #[inline]
-    pub(super) fn item(&self, state: State) -> Item<'g, K, V> {
+    /// The draft as a live item.
+    #[inline(always)]
+    pub(super) fn item(&self, deadline: Deadline, unheard: bool) -> Item<'g, K, V> {
         // SAFETY: the draft owns its key, or shares that of a node that this pin protects. The
         // callers keep the lifetime only once the node has been published or retired.
-        unsafe { self.guard.item(self.node, state) }
+        let mut item = unsafe {
+            self.guard.item(
+                self.node,
+                State::live(Deadline::NEVER, self.is_linked(), false),
+            )
+        };
+        item.state = State::live(deadline, self.is_linked(), unheard);
+        item
     }
 
-    #[inline]
-    pub(super) fn state(&self, deadline: Deadline, unheard: bool) -> State {
-        State::live(deadline, self.is_linked(), unheard)
-    }
-
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key(&self) -> &K {
-        self.item(self.state(Deadline::NEVER, false)).key()
+        self.item(Deadline::NEVER, false).key()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn value(&self) -> &V {
-        self.item(self.state(Deadline::NEVER, false)).value()
+        self.item(Deadline::NEVER, false).value()
     }
 
     pub(crate) fn replace_value(&mut self, value: V) -> V {
@@ -182,23 +197,31 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
     }
 
     /// Sets one of the words that are kept beside the entry.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set_field(&self, number: usize, value: u64) {
         assert!(self.key != KeySource::Spent);
         // SAFETY: the node is this thread's.
         unsafe { self.guard.store().index.pool.field(self.id, number) }.set(value);
     }
 
+    /// Where entries are weighed, that is the last of those words.
+    #[inline(always)]
+    pub(crate) fn set_weight(&self, weight: u32) {
+        assert!(self.key != KeySource::Spent);
+        // SAFETY: the node is this thread's.
+        unsafe { self.guard.store().index.pool.last_field(self.id) }.set(weight.into());
+    }
+
     /// Spends it, and gives the key and value, unless other threads may have seen the key.
     pub(crate) fn take_parts(&mut self) -> Option<(K, V)> {
-        if self.is_linked() {
+        if self.key != KeySource::Stranded && self.is_linked() {
             return None;
         }
         self.key = KeySource::Spent;
         self.node
             .state
             .prepare(State::live(Deadline::NEVER, false, false).aborted());
-        // SAFETY: the node was never published, holds both, and is marked as holding neither.
+        // SAFETY: no other thread has read its key or value, it holds both, and is marked as holding neither.
         unsafe {
             self.node.state.mark_superseded(true);
             self.guard.retire(self.id);
@@ -208,15 +231,30 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
 
     /// Spends it on an entry that was never stored, and is readable during this pin.
     pub(crate) fn leave_unstored(&mut self, deadline: Deadline) -> Item<'g, K, V> {
-        let state = self.state(deadline, false);
+        let item = self.item(deadline, false);
         let borrowed = matches!(self.key, KeySource::BorrowedFrom(_));
         self.node
             .state
-            .prepare(state.aborted().passing_key(borrowed));
+            .prepare(item.state.aborted().passing_key(borrowed));
         self.key = KeySource::Spent;
         // SAFETY: the node is filled and now dead, and was never in a slot.
         unsafe { self.guard.retire(self.id) };
-        self.item(state)
+        item
+    }
+
+    /// Runs `job` on it out of line. It goes there as a copy, so that it can stay in registers here.
+    #[inline(always)]
+    pub(crate) fn apart<T>(&mut self, job: impl FnOnce(&mut Self) -> T) -> T {
+        let mut copy = Self {
+            key: std::mem::replace(&mut self.key, KeySource::Spent),
+            ..*self
+        };
+        let result;
+        (*self, result) = crate::cold::out_of_line(move || {
+            let result = job(&mut copy);
+            (copy, result)
+        });
+        result
     }
 
     #[cold]

@@ -1,18 +1,98 @@
 //! The entries that a thread has ended, and whose exit callbacks are still to run.
 
-use std::cell::Cell;
-use std::collections::VecDeque;
+use std::cell::UnsafeCell;
 
+use super::entry::{Entry, Item};
+use super::guard::Guard;
 use super::pool::{Exit, NodeId, State};
+use super::thread::Local;
 
-/// An ended entry whose exit callback is still to run, and a pin that keeps it readable.
-pub(super) struct Postponed {
-    pub(super) id: NodeId,
-    pub(super) state: State,
-    pub(super) exit: Exit,
-    pub(super) _epoch: crossbeam_epoch::Guard,
-}
+/// Room that an emptied queue keeps, so that the usual few entries cost no allocation.
+const KEPT_ROOM: usize = 16;
 
 /// Only its thread touches it, and it is empty outside an operation.
 #[derive(Default)]
-pub(super) struct ExitQueue(pub(super) Cell<VecDeque<Postponed>>);
+pub(super) struct ExitQueue(UnsafeCell<Queue>);
+
+#[derive(Default)]
+struct Queue {
+    /// Each node, and the state that it was last live in.
+    exits: Vec<(NodeId, State, Exit)>,
+    /// While there are any, a pin that keeps them readable.
+    epoch: Option<crossbeam_epoch::Guard>,
+}
+
+impl<'g, K, V, L: Local> Guard<K, V, L> {
+    /// # Safety
+    ///
+    /// `job` runs no other code that could come here: not even the allocator.
+    #[inline(always)]
+    unsafe fn with_queue<T>(&self, job: impl FnOnce(&mut Queue) -> T) -> T {
+        // SAFETY: a guard stays on its record's thread, and as the caller promises.
+        job(unsafe { &mut *self.record().exits.0.get() })
+    }
+
+    #[inline]
+    pub(crate) fn queued_exits(&self) -> usize {
+        // SAFETY: it only reads.
+        unsafe { self.with_queue(|queue| queue.exits.len()) }
+    }
+
+    #[inline]
+    pub(crate) fn queued_exit(&'g self, position: usize) -> Option<(Item<'g, K, V>, Exit)> {
+        // SAFETY: it only reads. The node was live in this state under a pin that the queue has
+        // carried on until now, and that this guard carries on for `'g`.
+        unsafe {
+            let (id, state, exit) = self.with_queue(|queue| queue.exits.get(position).copied())?;
+            Some((self.item(self.store().node(id), state), exit))
+        }
+    }
+
+    /// Forgets all but the first `len`.
+    #[inline]
+    pub(crate) fn truncate_exits(&self, len: usize) {
+        let truncate = |queue: &mut Queue| {
+            queue.exits.truncate(len);
+            (len == 0).then(|| (queue.epoch.take(), queue.exits.capacity()))
+        };
+        // SAFETY: the pin is dropped only afterwards.
+        if unsafe { self.with_queue(truncate) }.is_some_and(|(_, room)| room > KEPT_ROOM) {
+            self.resize_queue(KEPT_ROOM);
+        }
+    }
+
+    /// Gives the queue this much room, unless the allocator has queued more meanwhile.
+    #[cold]
+    fn resize_queue(&self, room: usize) {
+        let mut other = Vec::with_capacity(room);
+        // SAFETY: nothing is allocated or freed inside.
+        unsafe {
+            self.with_queue(|queue| {
+                if queue.exits.len() <= room {
+                    other.extend_from_slice(&queue.exits);
+                    std::mem::swap(&mut queue.exits, &mut other);
+                }
+            });
+        }
+    }
+}
+
+impl<K, V, L: Local> Entry<'_, K, V, L> {
+    /// Queues the exit of an entry that has ended, and keeps it readable until then.
+    #[inline]
+    pub(crate) fn queue_exit(self, exit: Exit) {
+        let guard = self.guard;
+        // SAFETY: the push needs no room, and a nested pin only counts. This thread owns the handle.
+        unsafe {
+            while guard.with_queue(|queue| queue.exits.len() == queue.exits.capacity()) {
+                guard.resize_queue((2 * guard.queued_exits()).max(2));
+            }
+            guard.with_queue(|queue| {
+                queue
+                    .epoch
+                    .get_or_insert_with(|| guard.record().participant.handle().pin());
+                queue.exits.push((self.id, self.item.state, exit));
+            });
+        }
+    }
+}

@@ -4,8 +4,9 @@ use std::marker::PhantomData;
 use std::ptr;
 
 use super::epoch::{Pin, Swap};
-use super::index::{KeyHash, Slots};
-use super::platform::Access;
+use super::find::Rehash;
+use super::index::{Fit, Segment, Slots};
+use super::memory::AllocError;
 use super::store::Shared;
 use super::thread::{Local, Record};
 
@@ -46,7 +47,7 @@ impl<K, V, L: Local> Guard<K, V, L> {
     /// The same for every thread, and the sum for those that have gone.
     pub(crate) fn locals(&self) -> impl Iterator<Item = &L> {
         let registry = self.store().threads.registry(self.pin());
-        (registry.records.iter().map(|record| &record.local)).chain([&*registry.departed_local])
+        (registry.records.iter().map(|record| &record.local)).chain([registry.departed_local])
     }
 
     #[inline]
@@ -57,22 +58,30 @@ impl<K, V, L: Local> Guard<K, V, L> {
         }
     }
 
-    /// Starts fetching a key's home bucket.
-    #[inline]
-    pub(crate) fn prefetch_home(&self, hash: KeyHash) {
-        (self.slots().segment(hash.bits())).prefetch_home(hash, Access::Read);
+    #[cold]
+    pub(super) fn help(&self, segment: &Segment, rehash: impl Rehash<K>) {
+        (self.store().index).help(self.pin(), segment, &self.hash_node(rehash));
     }
 
-    /// Starts fetching what comes after a key's home bucket: its likely node, or more buckets.
-    #[inline]
-    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
-        let segment = self.slots().segment(hash.bits());
-        let home = segment.at_home(hash);
-        match home.first() {
-            Some(place) => self.store().index.prefetch(self.pin(), place, Access::Read),
-            None if home.has_spilled(hash) => segment.prefetch_secondary(hash),
-            None => {}
+    /// Gives back the room that the segment at `position` does not need. Says where the next is.
+    #[cold]
+    pub(crate) fn shrink(&self, position: u64, fit: Fit, rehash: impl Rehash<K>) -> Option<u64> {
+        // Without memory for a smaller one, it stays as it is.
+        let _ = (self.store().index).shrink(self.pin(), position, fit, &self.hash_node(rehash));
+        self.slots().segment(position).next_position()
+    }
+
+    /// Takes a step towards room for `entries` in all, from `position` on. Says where to go on.
+    pub(crate) fn reserve(
+        &self,
+        position: u64,
+        entries: usize,
+        rehash: impl Rehash<K>,
+    ) -> Result<Option<u64>, AllocError> {
+        if position == 0 {
+            self.store().index.pool.reserve(self.pin(), entries)?;
         }
+        (self.store().index).reserve(self.pin(), position, entries, &self.hash_node(rehash))
     }
 
     /// Panics if `swap` has been used with another store.

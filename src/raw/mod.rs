@@ -22,6 +22,7 @@ mod draft;
 mod entry;
 mod epoch;
 mod exits;
+mod find;
 mod guard;
 mod index;
 mod memory;
@@ -33,16 +34,16 @@ mod platform;
 mod pool;
 mod store;
 mod thread;
-mod walk;
-mod zeros;
 
 pub(crate) use add::{Addition, Arrival};
 pub(crate) use draft::Draft;
-pub(crate) use entry::{Entry, Item, Probe, Rehash};
+pub(crate) use entry::{Entry, Item};
 pub(crate) use epoch::Swap;
+pub(crate) use find::Rehash;
 pub(crate) use guard::Guard;
 pub(crate) use index::{
-    Fit, KeyHash, LANES, NoSlot, Order, Place, Ranking, Scan, Slots, Tier, Upcoming, Usage, scale,
+    Bookmark, Fit, KeyHash, LANES, NoSlot, Order, Ranking, Scan, Slot, Slots, Tier, Upcoming, Walk,
+    equal_bytes, scale,
 };
 pub(crate) use memory::{AllocError, OnceBox, zeroed_words};
 #[cfg(crossbeam_loom)]
@@ -56,5 +57,3 @@ pub(crate) use store::{Census, Options, Store};
 pub(crate) use thread::Local;
 #[cfg(crossbeam_loom)]
 pub use thread::leave_all;
-pub(crate) use walk::{Bookmark, Walk};
-pub(crate) use zeros::zeros;

@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, Weak};
 
-use super::index::Segment;
 use super::owned::OwnedGuard;
 use super::thread::Local;
 
@@ -19,7 +18,7 @@ pub struct Outline {
     pub retired: u64,
     /// How many nodes the slabs have handed out.
     pub nodes: usize,
-    segments: Vec<Weak<Segment>>,
+    segments: Vec<Weak<()>>,
 }
 
 impl Outline {
@@ -42,11 +41,11 @@ impl<K, V, L: Local> OwnedGuard<'_, K, V, L> {
         let segments = Vec::from_iter(self.slots().segments());
         let outline = Outline {
             directory: index.directory_len(pin),
-            loads: segments.iter().map(|it| it.places().count()).collect(),
+            loads: segments.iter().map(|it| it.slots().count()).collect(),
             records: records.iter().map(|it| Arc::as_ptr(it).addr()).collect(),
             retired: records.iter().map(|it| it.nodes.retired.total()).sum(),
             nodes: index.pool.len(pin),
-            segments: Vec::from_iter(segments.iter().map(|it| Arc::downgrade(&it.share()))),
+            segments: Vec::from_iter(segments.iter().map(|it| Arc::downgrade(&it.life))),
         };
         self.into_record();
         outline

@@ -44,14 +44,9 @@ impl<K, V, L: Local> Guard<K, V, L> {
         unsafe { self.record().purse.account() }
     }
 
-    /// Whether the count of entries is zero, given so many permits that are drawn for no entry.
-    pub(crate) fn is_empty(&self, withheld: usize) -> bool {
-        self.len_is_zero(|| withheld)
-    }
-
     /// Whether [`Self::len`] is zero. Among many writers, finding an entry is quicker than counting.
-    pub(crate) fn len_is_zero(&self, withheld: impl Fn() -> usize) -> bool {
-        let has_entry = || (self.slots().segment(0).places()).any(|it| self.live_at(it).is_some());
+    pub(crate) fn is_empty(&self, withheld: impl Fn() -> usize) -> bool {
+        let has_entry = || (self.slots().segment(0).slots()).any(|it| self.live_at(it).is_some());
         !(self.store().threads.permits.has_many_accounts(self.pin()) && has_entry())
             && self.len(withheld) == 0
     }
@@ -96,12 +91,6 @@ impl<K, V, L: Local> Guard<K, V, L> {
     pub(crate) fn counted_permit(&self) -> Permit<'_> {
         self.account().overdraw();
         self.assume_permits(1)
-    }
-
-    /// Counts a new entry of a store that has no capacity.
-    #[inline]
-    pub(crate) fn count_entry(&self) {
-        self.counted_permit().spend();
     }
 
     /// Whether the store has had no room at any time since `proof`.

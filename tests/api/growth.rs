@@ -138,3 +138,11 @@ fn weak_hashers_fill_a_map() {
         );
     }
 }
+
+/// So large that splitting its first segment alone would look like skew.
+#[test]
+fn outgrowing_a_large_reservation_rehashes_one_ordinary_segment_at_a_time() {
+    let map = Map::with_capacity_and_hasher(3_000_000, Counting);
+    let costs = (0..3_900_000_u64).map(|key| hashes(|| map.insert(key, key)));
+    assert!((1_000..=5_000).contains(&costs.max().unwrap()));
+}

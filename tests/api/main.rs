@@ -3,8 +3,10 @@
 #[path = "../rig/mod.rs"]
 mod rig;
 
+mod collisions;
 mod compute;
 mod default_hasher;
+mod extract;
 mod growth;
 mod hashers;
 mod lifetimes;

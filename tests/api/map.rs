@@ -1,7 +1,7 @@
 //! What `Map` has beyond the shared operations: no limit, and the standard traits.
 
 use std::collections::{BTreeSet, HashMap};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use std::sync::{Arc, Mutex};
 
 use rand::RngExt;
@@ -141,19 +141,13 @@ fn a_view_lists_the_live_keys_and_values() {
 }
 
 #[test]
-fn too_many_keys_with_one_hash_panic_and_leave_it_usable() {
+fn any_number_of_keys_can_have_one_hash() {
     let map = Setup {
         hashing: Hashing::Constant,
         ..Setup::new(10)
     }
     .build(Kind::Unbounded);
-    let panic = catch_unwind(AssertUnwindSafe(|| map.fill(0..1_000))).unwrap_err();
-    assert!(
-        panic
-            .downcast::<String>()
-            .unwrap()
-            .contains("check the hasher")
-    );
-    assert!(map.len() >= 108, "{}", map.len());
+    map.fill(0..1_000);
+    assert_eq!(map.entries(), Vec::from_iter((0..1_000).zip(0..)));
     map.assert_healthy();
 }

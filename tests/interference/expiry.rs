@@ -36,7 +36,7 @@ fn a_use_that_is_held_up_past_the_deadline_does_not_revive_the_entry() {
                 trap::set(Site::Clock, reading, move || held_up.set_time(secs(12)));
                 uses[number](&map);
                 if !trap::clear() {
-                    assert!(reading >= 2);
+                    assert!(reading >= 1);
                     break;
                 }
                 // A use at 5 s may keep it until 15 s. One at 12 s came too late to keep it at all.

@@ -8,6 +8,7 @@ mod fetching;
 mod forgetting;
 mod interruptions;
 mod loading;
+mod merges;
 mod mutex_map;
 mod races;
 mod rebuilds;

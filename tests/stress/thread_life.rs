@@ -144,7 +144,7 @@ fn len_counts_every_key_that_stays_while_threads_add_and_remove_others() {
         logged: false,
         ..SETUP
     };
-    for map in setup.each() {
+    for map in setup.each_with_unbounded() {
         map.fill(0..STAYING);
         race(8, |thread| {
             for _ in 0..3_000 {

@@ -275,7 +275,7 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
     fn find(&self, query: &(impl Hash + Equivalent<Slot<K, V>>)) -> Option<Slot<K, V>> {
         let (core, hash) = (&self.slots.core, self.slots.core.hash(query));
         let guard = core.pin_for(Upcoming::Read(hash));
-        let found = core.peek(&guard, hash, query).map(|it| it.key().clone());
+        let found = core.find(&guard, hash, query).map(|it| it.key().clone());
         discarding(guard, found)
     }
 

@@ -7,8 +7,8 @@ use super::BUCKETFUL;
 use super::cell::Cell16;
 use super::rank::{Limits, Rank};
 use crate::eviction::Need;
-use crate::raw::{LANES, Place, Scan, Slots, zeros};
-use crate::sync::{TINY, Tally};
+use crate::raw::{LANES, Scan, Slot, Slots, equal_bytes};
+use crate::sync::{AtomicU16, Ordering::Relaxed, TINY, Tally};
 
 /// The buckets that are taken at once. No segment has fewer, and their ranks fill six vectors.
 pub(super) const STRIDE: u32 = if TINY { 2 } else { 4 };
@@ -66,8 +66,7 @@ impl Hand {
         });
         // The last move in a segment may overlap the one before.
         let first = first.min(segment.buckets() - STRIDE);
-        let ranks = segment.ranks_from::<SLOTS>(first);
-        let due = zeros(ranks, |rank| limits.time_left(Rank(rank)));
+
         let (mut occupied, mut passed) = (0, 0);
         for bucket in 0..STRIDE {
             if need == Need::Weight && !slots.is_weighted(segment, first + bucket) {
@@ -80,20 +79,39 @@ impl Hand {
         candidates
             .start
             .set(start & !BUCKET_MASK | u64::from(first));
-        candidates.slots.set(due & occupied);
+        candidates
+            .slots
+            .set(occupied & due_among(segment.ranks_from(first), limits));
         Some(passed * bucketful)
     }
+}
+
+/// One bit for each rank that is due, the first lowest. It is written in steps that the compiler
+/// vectorises.
+#[inline]
+fn due_among(ranks: &[AtomicU16; SLOTS], limits: Limits) -> u64 {
+    ranks.chunks(16).rev().fold(0, |due, chunk| {
+        // Relaxed: hints publish nothing.
+        let ranks: [u16; 16] =
+            std::array::from_fn(|at| chunk.get(at).map_or(0, |it| it.load(Relaxed)));
+        let mut flags = [0; 16];
+        for (flag, rank) in flags.iter_mut().zip(ranks) {
+            *flag = u8::from(limits.time_left(Rank(rank)) == 0);
+        }
+        let flags = u128::from_le_bytes(flags);
+        due << 16 | u64::from(equal_bytes([flags as u64, (flags >> 64) as u64], 1))
+    })
 }
 
 impl Candidates {
     /// The slot may have been used, refilled or rebuilt since it was found.
     #[inline]
-    pub(super) fn pop<'g>(&self, slots: Slots<'g>) -> Option<Place<'g>> {
+    pub(super) fn pop<'g>(&self, slots: Slots<'g>) -> Option<Slot<'g>> {
         let due = std::num::NonZero::new(self.slots.get())?;
         self.slots.set(due.get() & (due.get() - 1));
         let (start, bit) = (self.start.get(), due.trailing_zeros());
         slots
             .segment(start)
-            .try_place(start as u32 + bit / LANES as u32, bit % LANES as u32)
+            .slot(start as u32 + bit / LANES as u32, bit % LANES as u32)
     }
 }

@@ -4,7 +4,7 @@
 //! oldest of these is the victim instead, so all but a few entries stay where they are.
 
 use super::cell::{Cell8, Cell32};
-use crate::raw::{LANES, Place, Slots};
+use crate::raw::{LANES, Slot, Slots};
 
 /// A new key is evicted by this many later ones at the soonest.
 pub(super) const LENGTH: usize = 7;
@@ -19,19 +19,19 @@ pub(super) struct Recent([Cell32; LENGTH]);
 
 impl Recent {
     #[inline]
-    pub(super) fn push(&self, oldest: &Cell8, place: Place<'_>) {
+    pub(super) fn push(&self, oldest: &Cell8, slot: Slot<'_>) {
         let index = oldest.get();
-        let segment = (place.position() >> u32::BITS) as u32 & !NUMBER_MASK;
-        self.0[usize::from(index)].set(segment | (place.number() as u32 + 1) & NUMBER_MASK);
+        let segment = (slot.position() >> u32::BITS) as u32 & !NUMBER_MASK;
+        self.0[usize::from(index)].set(segment | (slot.number() as u32 + 1) & NUMBER_MASK);
         oldest.set(if index == 0 { LENGTH as u8 } else { index } - 1);
     }
 
     /// Gives a slot once between two pushes.
     #[inline]
-    pub(super) fn take<'g>(&self, oldest: &Cell8, slots: Slots<'g>) -> Option<Place<'g>> {
+    pub(super) fn take<'g>(&self, oldest: &Cell8, slots: Slots<'g>) -> Option<Slot<'g>> {
         let slot = self.0[usize::from(oldest.get())].take();
         let number = (slot & NUMBER_MASK).checked_sub(1)?;
         let segment = slots.segment(u64::from(slot & !NUMBER_MASK) << u32::BITS);
-        segment.try_place(number / LANES as u32, number % LANES as u32)
+        segment.slot(number / LANES as u32, number % LANES as u32)
     }
 }

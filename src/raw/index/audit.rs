@@ -4,7 +4,7 @@ use std::ptr;
 
 use super::bucket::{LANES, SPILL_CLASSES, STUCK};
 use super::min_tree::UNBOUNDED;
-use super::{HashNode, Index, Place, Segment, Tier};
+use super::{HashNode, Index, Segment, Slot, Tier};
 use crate::raw::epoch::Pin;
 
 impl Index {
@@ -28,32 +28,25 @@ impl Index {
             hash.into_iter()
                 .for_each(|hash| self.audit_places(pin, segment, hash));
             segment
-                .places()
-                .for_each(|place| self.audit_bounds(pin, place));
+                .slots()
+                .for_each(|slot| self.audit_bounds(pin, slot));
         }
     }
 
     /// A slot is tagged exactly if it is filled, and then with a live node that is announced.
     fn audit_slots(&self, pin: Pin<'_>, segment: &Segment) {
-        let slots = (0..segment.buckets.len() * LANES).map(|number| segment.place_at(number));
-        let filled = slots
-            .filter(|place| place.node().is_some())
-            .map(Place::number);
+        let slots = (0..segment.buckets() as usize * LANES).map(|number| segment.slot_at(number));
+        let filled = slots.filter(|slot| slot.node().is_some()).map(Slot::number);
         assert!(
-            filled.eq(segment.places().map(Place::number)),
+            filled.eq(segment.slots().map(Slot::number)),
             "tagged and filled slots"
         );
-        for id in segment.places().filter_map(Place::node) {
+        for id in segment.slots().filter_map(Slot::node) {
             let state = self.read(pin, id).state;
             assert!(state.is_live(), "a slot holds a node in {state:x?}");
             assert!(!state.is_unheard(), "node {id} still waits for on_add");
         }
-        let in_tier = |tier| {
-            segment
-                .places()
-                .filter(|place| place.tier() == tier)
-                .count()
-        };
+        let in_tier = |tier| segment.slots().filter(|slot| slot.tier() == tier).count();
         assert_eq!(
             segment.spilled(),
             [Tier::Secondary, Tier::Overflow].map(in_tier)
@@ -62,22 +55,27 @@ impl Index {
 
     /// Each key is in one of its places, under its tag, and counted in the buckets that it passed.
     fn audit_places(&self, pin: Pin<'_>, segment: &Segment, hash: HashNode<'_>) {
-        let mut spills = vec![[0; SPILL_CLASSES as usize]; segment.buckets.len()];
-        for place in segment.places() {
-            let hash = hash(self.occupant(pin, place).expect("it is filled"));
+        let mut spills = vec![[0; SPILL_CLASSES as usize]; segment.buckets() as usize];
+        for slot in segment.slots() {
+            let node = self.occupant(pin, slot).expect("it is filled");
+            let hash = hash(node.address, node.state);
             assert!(
                 segment.range().contains(&hash.bits()),
                 "a key is in the wrong segment"
             );
-            let is_found = segment.search(hash, |it| (it.number() == place.number()).then_some(()));
-            assert!(is_found.is_some(), "a search would miss a key");
-            for passed in segment.geometry.places(hash).take(place.tier() as usize) {
+            let is_found = segment.search(hash).any(|it| it.number() == slot.number());
+            assert!(is_found, "a search would miss a key");
+            for passed in (segment.geometry.path(hash)).take_while(|&it| it != slot.bucket_number())
+            {
                 spills[passed as usize][hash.spill_class() as usize] += 1;
             }
         }
         // A removal that meets a rebuild, or an add that loses to a spilled twin, may stay counted.
         let is_exact = segment.stale_spills.get() == 0;
-        for (bucket, by_class) in segment.buckets.iter().zip(spills) {
+        for (bucket, by_class) in (0..segment.buckets())
+            .map(|it| segment.bucket(it))
+            .zip(spills)
+        {
             for (class, expected) in (0..).zip(by_class) {
                 let counted = bucket.header().spills(class);
                 let is_right =
@@ -88,21 +86,21 @@ impl Index {
     }
 
     /// No bound hides the entry.
-    fn audit_bounds(&self, pin: Pin<'_>, place: Place<'_>) {
-        let (segment, bucket) = (place.segment, place.bucket_number());
+    fn audit_bounds(&self, pin: Pin<'_>, slot: Slot<'_>) {
+        let (segment, bucket) = (slot.segment, slot.bucket_number() as usize);
         let directory = self.directory(pin);
-        for &order in self.orders() {
-            let value = self.value_at(pin, place, order);
+        for &order in self.orders {
+            let value = self.value_at(pin, slot, order);
             let leads_to = |tree: &super::min_tree::MinTree, leaf| {
                 value == UNBOUNDED || tree.next_at_most(pin, value, leaf) == Some(leaf)
             };
             let mut entries = directory.entries_for(segment);
             assert!(
-                leads_to(&segment.bounds[order as usize], bucket),
+                leads_to(&segment.floors[order as usize], bucket),
                 "{order:?} in a segment"
             );
             assert!(
-                entries.all(|entry| leads_to(&directory.bounds[order as usize], entry)),
+                entries.all(|entry| leads_to(&directory.floors[order as usize], entry)),
                 "{order:?}"
             );
         }

@@ -4,7 +4,7 @@
 //! is a `SeqCst` read-modify-write that pairs with the loads in [`Bucket::header`].
 
 use super::geometry::KeyHash;
-use super::tags::equal_bytes;
+use super::tags::{equal_bytes, tagged};
 use crate::raw::pool::NodeId;
 use crate::sync::{AtomicU32, AtomicU64, Ordering::*, TINY};
 
@@ -40,8 +40,8 @@ impl Image {
         (self.header[lane], self.nodes[lane]) = (tag, node.get());
     }
 
-    pub(super) fn count_spill(&mut self, class: u32) {
-        let shift = 64 + counter_shift(class);
+    pub(super) fn count_spill(&mut self, hash: KeyHash) {
+        let shift = 64 + counter_shift(hash.spill_class());
         let header = u128::from_le_bytes(self.header);
         if (header >> shift) as u64 & STUCK != STUCK {
             self.header = (header + (1 << shift)).to_le_bytes();
@@ -70,10 +70,8 @@ pub(crate) struct Lanes(u32);
 impl Lanes {
     pub(super) const ALL: Self = Self((1 << LANES) - 1);
 
-    /// These lanes, and those of `other` numbered from 16.
-    #[inline]
-    pub(super) fn joined(self, other: Self) -> Self {
-        Self(self.0 | other.0 << 16)
+    pub(super) fn len(self) -> usize {
+        self.0.count_ones() as usize
     }
 
     /// One bit for each lane, the first lowest.
@@ -105,12 +103,7 @@ impl Header {
         Lanes(self.vacant().0 ^ Lanes::ALL.0)
     }
 
-    #[inline]
-    pub(super) fn load(self) -> u32 {
-        self.occupied().0.count_ones()
-    }
-
-    /// How many keys of `class` went on from this bucket to the next tier.
+    /// How many keys of `class` went on from this bucket.
     #[cfg(tierhash_checks)]
     pub(super) fn spills(self, class: u32) -> u64 {
         (self.0[1] >> counter_shift(class)) & STUCK
@@ -129,6 +122,8 @@ fn tag_position(lane: u32) -> (usize, u32) {
 }
 
 impl Bucket {
+    pub(super) const FIRST_SLOT: usize = std::mem::offset_of!(Self, slots);
+
     #[inline]
     pub(super) fn header(&self) -> Header {
         Header([self.words[0].load(SeqCst), self.words[1].load(SeqCst)])
@@ -141,7 +136,7 @@ impl Bucket {
             true => self.words[word].load(SeqCst),
             false => 0,
         };
-        Lanes(equal_bytes([load(0), load(1)], hash.tag()) & Lanes::ALL.0)
+        Lanes(tagged([load(0), load(1)], hash) & Lanes::ALL.0)
     }
 
     #[inline]
@@ -150,7 +145,7 @@ impl Bucket {
         low | high << 32 == 0
     }
 
-    /// Whether a key of this class went on to the next tier.
+    /// Whether a key of this class went on from here.
     #[inline]
     pub(super) fn has_spilled(&self, hash: KeyHash) -> bool {
         let counters = (self.words[1].load(SeqCst) >> 32) as u32;
@@ -181,13 +176,13 @@ impl Bucket {
         self.words[word].fetch_and((!0xff_u64).rotate_left(shift), SeqCst);
     }
 
-    pub(super) fn count_spill(&self, class: u32) {
-        self.change_counter(class, |count| count + 1);
+    pub(super) fn count_spill(&self, hash: KeyHash) {
+        self.change_counter(hash.spill_class(), |count| count + 1);
     }
 
-    pub(super) fn uncount_spill(&self, class: u32) {
+    pub(super) fn uncount_spill(&self, hash: KeyHash) {
         // Only an inconsistent hasher can find it at zero.
-        self.change_counter(class, |count| count.saturating_sub(1));
+        self.change_counter(hash.spill_class(), |count| count.saturating_sub(1));
     }
 
     fn change_counter(&self, class: u32, change: impl Fn(u64) -> u64) {
@@ -204,11 +199,6 @@ impl Bucket {
                 Err(current) => word = current,
             }
         }
-    }
-
-    #[inline]
-    pub(super) fn slots(&self) -> &[SlotWord; LANES] {
-        &self.slots
     }
 }
 

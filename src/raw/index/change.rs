@@ -8,10 +8,12 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::Index;
+use super::block::Share;
+use super::bucket::LANES;
 
-use super::segment::{Place, Segment};
+use super::segment::{Segment, Slot};
 use super::status::Status;
-use crate::cold::out_of_line;
+
 use crate::raw::epoch::Pin;
 use crate::sync::{AtomicU8, Ordering::SeqCst};
 
@@ -29,21 +31,29 @@ impl Move {
     pub(super) fn to(segment: usize, slot: usize) -> Self {
         Self((slot << 1 | segment) as u32)
     }
+
+    pub(super) fn slot(self) -> usize {
+        self.0 as usize >> 1
+    }
 }
 
 /// A segment that was copied.
-pub(super) struct Source {
+#[derive(Clone, Copy)]
+struct Source {
     /// Only compared, once the change has been installed.
-    pub(super) segment: *const Segment,
+    segment: *const Segment,
     /// The version at which it was frozen.
-    pub(super) version: u64,
-    pub(super) moves: Box<[Move]>,
+    version: u64,
+    /// Where its slots start among the moves.
+    first: usize,
 }
 
 /// One or two old segments, and the one or two that replace them. Each old one owns a count of it.
 pub(super) struct Change {
-    sources: Vec<Source>,
-    new: Vec<Arc<Segment>>,
+    /// The same twice, unless it is a merge.
+    sources: [Source; 2],
+    moves: Box<[Move]>,
+    pub(super) new: Vec<Share>,
     /// A merge needs two exchanges. Whoever meets it in between decides against it.
     outcome: AtomicU8,
 }
@@ -73,14 +83,22 @@ impl Change {
         found.expect("a change knows the segments that name it")
     }
 
-    fn destination(&self, place: Place<'_>) -> Option<Place<'_>> {
-        let Move(bits) = self.source(place.segment).moves[place.number()];
-        (bits != u32::MAX).then(|| self.new[bits as usize & 1].place_at(bits as usize >> 1))
+    fn destination(&self, slot: Slot<'_>) -> Option<Slot<'_>> {
+        let to = self.moves[self.source(slot.segment).first + slot.number()];
+        (to.0 != Move::NOWHERE.0).then(|| self.new[to.0 as usize & 1].slot_at(to.slot()))
+    }
+
+    /// Whether the new segments have fewer slots than the old.
+    pub(super) fn shrinks(&self) -> bool {
+        self.new
+            .iter()
+            .map(|it| it.buckets() as usize * LANES)
+            .sum::<usize>()
+            < self.moves.len()
     }
 
     fn bytes(&self) -> usize {
-        let moves = self.sources.iter().map(|it| size_of_val(&*it.moves));
-        size_of::<Self>() + 2 * size_of::<Source>() + moves.sum::<usize>()
+        size_of::<Self>() + size_of_val(&*self.moves)
     }
 }
 
@@ -121,137 +139,123 @@ impl Index {
         if !change.new[change.new.len() - 1].status.is(installing) {
             return;
         }
-        let old = [0, change.sources.len() - 1].map(|number| change.sources[number].segment);
-        self.redirect(pin, &old, &change.new);
+        self.redirect(pin, change.sources.map(|it| it.segment), &change.new);
         for segment in &change.new {
-            for &order in self.orders() {
-                self.lower_directory(pin, segment, order, segment.bounds[order as usize].least());
+            for &order in self.orders {
+                self.lower_directory(pin, segment, order, segment.floors[order as usize].least());
             }
             segment.status.change(installing, Status::Open(0));
         }
     }
 
-    /// Replaces the `sources`, which this thread's pin protects, unless one is no longer as it
-    /// was frozen.
-    pub(super) fn publish(&self, pin: Pin<'_>, sources: Vec<Source>, new: Vec<Segment>) -> bool {
+    /// Replaces the `old` segments, unless one is no longer at the version that it was frozen at.
+    pub(super) fn publish(
+        &self,
+        pin: Pin<'_>,
+        old: &[(&Segment, u64)],
+        moves: Box<[Move]>,
+        new: Vec<Share>,
+    ) -> bool {
+        let source = |number: usize| Source {
+            segment: old[number].0,
+            version: old[number].1,
+            first: number * old[0].0.buckets() as usize * LANES,
+        };
         let change = Arc::new(Change {
-            outcome: AtomicU8::new(if sources.len() == 1 { WON } else { UNDECIDED }),
-            sources,
-            new: new.into_iter().map(Segment::into_shared).collect(),
+            sources: [source(0), source(old.len() - 1)],
+            moves,
+            new,
+            outcome: AtomicU8::new(if old.len() == 1 { WON } else { UNDECIDED }),
         });
         let this = Arc::as_ptr(&change);
         for segment in &change.new {
             (segment.status).change(Status::Open(0), Status::Installing(this));
         }
-        // SAFETY: as the caller promises.
-        let source = |it: &Source| (unsafe { &*it.segment }, it.version);
-        let old = || change.sources.iter().map(source);
-        let named = old().take_while(|(segment, version)| {
+        let named = old.iter().take_while(|(segment, version)| {
             (segment.status).change(Status::Frozen(*version), Status::Replaced(this))
         });
         let named = named.count();
         if named == 0 {
             return false;
         }
-        if !change.decide(if named == change.sources.len() {
-            WON
-        } else {
-            LOST
-        }) {
-            old()
+        if !change.decide(if named == old.len() { WON } else { LOST }) {
+            old.iter()
                 .take(named)
                 .for_each(|(segment, _)| _ = self.standing(pin, segment));
             let bytes = change.bytes() + change.new[0].bytes();
             pin.retire(change, bytes);
             return false;
         }
-        // The index's count of each new segment, and each old segment's of the change.
-        change.new.iter().cloned().for_each(std::mem::forget);
-        old().for_each(|_| std::mem::forget(Arc::clone(&change)));
+        // The index's share in each new segment, and each old segment's count of the change.
+        change
+            .new
+            .iter()
+            .for_each(|it| std::mem::forget(it.share()));
+        old.iter()
+            .for_each(|_| std::mem::forget(Arc::clone(&change)));
         self.install(pin, &change);
-        // One half of a split has been left with the other's bounds.
+        // One half of a split has been left with the other's floors.
         for segment in &change.new {
-            (self.orders().iter()).for_each(|&order| self.raise_directory(pin, segment, order));
+            (self.orders.iter()).for_each(|&order| self.raise_directory(pin, segment, order));
         }
         self.segments.add(change.new.len());
-        self.segments.sub(change.sources.len());
-        for (segment, _) in old() {
-            let owned = segment.share();
-            // SAFETY: this is the index's count, and the directory has left the segment.
-            unsafe { Arc::decrement_strong_count(Arc::as_ptr(&owned)) };
-            pin.retire(
-                owned,
-                segment.bytes() + change.bytes() / change.sources.len(),
-            );
+        self.segments.sub(old.len());
+        for &(segment, _) in old {
+            let bytes = segment.bytes() + change.bytes() / old.len();
+            // SAFETY: this is the index's share, and the directory has left the segment.
+            pin.retire(unsafe { Share::reclaim(segment) }, bytes);
         }
         true
     }
 
-    /// Where the entry of `place` is now. `None` if it was dead when its segment was copied.
-    pub(in crate::raw) fn follow<'g>(
-        &self,
-        pin: Pin<'g>,
-        mut place: Place<'g>,
-    ) -> Option<Place<'g>> {
-        while let Standing::Replaced(change) = self.standing(pin, place.segment) {
-            place = change.destination(place)?;
+    /// Where the entry of `slot` is now. `None` if it was dead when its segment was copied.
+    #[inline(never)]
+    pub(in crate::raw) fn follow<'g>(&self, pin: Pin<'g>, mut slot: Slot<'g>) -> Option<Slot<'g>> {
+        while let Standing::Replaced(change) = self.standing(pin, slot.segment) {
+            slot = change.destination(slot)?;
         }
-        Some(place)
+        Some(slot)
     }
 
     /// The same, for a caller that has just changed the entry's state. It also makes sure that no
     /// copy that missed the change is ever published.
     #[inline]
-    pub(super) fn settle<'g>(&self, pin: Pin<'g>, place: Place<'g>) -> Option<Place<'g>> {
-        if place.segment.is_open() {
-            return Some(place);
+    pub(super) fn settle<'g>(&self, pin: Pin<'g>, slot: Slot<'g>) -> Option<Slot<'g>> {
+        if slot.segment.is_open() {
+            return Some(slot);
         }
-        out_of_line(move || self.settle_in_rebuild(pin, place))
+        self.settle_in_rebuild(pin, slot)
     }
 
-    fn settle_in_rebuild<'g>(&self, pin: Pin<'g>, mut place: Place<'g>) -> Option<Place<'g>> {
+    #[cold]
+    fn settle_in_rebuild<'g>(&self, pin: Pin<'g>, mut slot: Slot<'g>) -> Option<Slot<'g>> {
         loop {
-            match self.standing(pin, place.segment) {
-                Standing::Open(_) => return Some(place),
+            match self.standing(pin, slot.segment) {
+                Standing::Open(_) => return Some(slot),
                 Standing::Frozen(version) => {
                     let (seen, spoilt) = (Status::Frozen(version), Status::Frozen(version + 1));
-                    if place.segment.status.change(seen, spoilt) {
-                        return Some(place);
+                    if slot.segment.status.change(seen, spoilt) {
+                        return Some(slot);
                     }
                 }
-                Standing::Replaced(change) => place = change.destination(place)?,
+                Standing::Replaced(change) => slot = change.destination(slot)?,
             }
         }
     }
 }
 
 impl Segment {
-    pub(super) fn into_shared(self) -> Arc<Self> {
-        let shared = Arc::new(self);
-        // For `share`.
-        let _ = Arc::as_ptr(&shared).expose_provenance();
-        shared
-    }
-
     /// Gives up its count of the change that replaced it, if one did.
-    fn take_change(&mut self) -> Option<Arc<Change>> {
+    ///
+    /// # Safety
+    ///
+    /// Nobody else can reach the segment.
+    pub(super) unsafe fn take_change(&self) -> Option<Arc<Change>> {
         let seen @ Status::Replaced(change) = self.status.load() else {
             return None;
         };
         self.status.change(seen, Status::Open(0));
         // SAFETY: `publish` left this count. One that lost has left the status by now.
         Some(unsafe { Arc::from_raw(change) })
-    }
-}
-
-impl Drop for Segment {
-    /// An idle iterator can keep a long chain of successors, so this does not recurse.
-    fn drop(&mut self) {
-        let mut changes = Vec::from_iter(self.take_change());
-        while let Some(change) = changes.pop() {
-            let new = Arc::into_inner(change).map(|change| change.new);
-            let last_uses = new.into_iter().flatten().filter_map(Arc::into_inner);
-            changes.extend(last_uses.filter_map(|mut segment| segment.take_change()));
-        }
     }
 }

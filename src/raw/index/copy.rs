@@ -1,10 +1,12 @@
 //! The private part of a rebuild: reading a frozen segment's keys, and laying them out afresh.
 
-use std::sync::Arc;
+use std::marker::PhantomData;
 
-use super::bucket::{Bucket, Image, LANES};
-use super::geometry::{Geometry, KeyHash, OVERFLOW_BUCKETS, Tier, mix};
-use super::min_tree::{Bound, MinTree, UNBOUNDED};
+use super::block::Share;
+use super::bucket::{Image, LANES};
+use super::change::Move;
+use super::geometry::{Geometry, KeyHash, Size, mix};
+use super::min_tree::{Floor, MinTree, UNBOUNDED};
 use super::order::Order;
 use super::rebuild::HashNode;
 use super::segment::Segment;
@@ -15,174 +17,162 @@ use crate::raw::memory::{AllocError, try_collect, try_vec};
 use crate::raw::platform::Access;
 use crate::raw::pool::NodeId;
 use crate::sync::Ordering::{Relaxed, SeqCst};
-use crate::sync::{AtomicU16, AtomicU64, Counter, TINY, Tally};
+use crate::sync::{AtomicU16, AtomicU64, Counter, Tally};
 
 /// How many buckets ahead the nodes are fetched.
 const FETCH_AHEAD: u32 = 3;
 
 /// An entry, or an add that any thread may commit, on its way to a new segment.
 #[derive(Clone, Copy)]
-pub(super) struct Resident {
+pub(super) struct Resident<'g> {
     hash: KeyHash,
     deadline: u64,
-    /// Twice its rank or its stamp, plus one if it has weight.
-    usage: u64,
     node: NodeId,
-    /// Its slot's number, and which of the old segments.
+    /// Its slot's number, counting on through both old segments of a merge.
     origin: u32,
+    pin: PhantomData<Pin<'g>>,
 }
 
-impl Resident {
-    pub(super) fn source(&self) -> usize {
-        self.origin as usize & 1
-    }
+/// The residents of each new segment. Only a split has two.
+pub(super) type Halves<'g> = [Vec<Resident<'g>>; 2];
 
-    pub(super) fn slot(&self) -> usize {
-        self.origin as usize >> 1
-    }
-
-    /// Takes out those whose hash has `bit`.
-    pub(super) fn split_off(residents: &mut Vec<Self>, bit: u64) -> Result<Vec<Self>, AllocError> {
-        let mut high = try_vec(residents.len())?;
-        high.extend_from_slice(residents);
-        // Each is written to both halves and counted in one, since a branch would be a coin toss.
-        let (mut lows, mut highs) = (0, 0);
-        for position in 0..residents.len() {
-            let resident = residents[position];
-            (residents[lows], high[highs]) = (resident, resident);
-            let is_high = usize::from(resident.hash.bits() & bit != 0);
-            (lows, highs) = (lows + 1 - is_high, highs + is_high);
-        }
-        residents.truncate(lows);
-        high.truncate(highs);
-        Ok(high)
-    }
+/// Which hashes a new segment has, and how many home buckets.
+pub(super) struct Plan {
+    pub(super) start: u64,
+    pub(super) depth: u32,
+    pub(super) size: Size,
+    /// Its predecessor's.
+    pub(super) salt: u64,
+    /// Its position among the new segments.
+    pub(super) number: usize,
 }
 
 impl Index {
-    /// Lists a frozen segment's residents. `false` if the copy has been spoilt or overtaken.
-    pub(super) fn gather(
+    /// Lists a frozen segment's residents, those whose hash has `bit` in the second half. Its slots
+    /// count from `first`. `false` if the copy has been spoilt or overtaken.
+    pub(super) fn gather<'g>(
         &self,
-        pin: Pin<'_>,
+        pin: Pin<'g>,
         (segment, version): (&Segment, u64),
-        source: usize,
+        (first, bit): (usize, u64),
         hash: HashNode<'_>,
-        residents: &mut Vec<Resident>,
-    ) -> Result<bool, AllocError> {
-        let room = segment.len() + LANES;
-        residents.try_reserve(room).map_err(|_| AllocError)?;
+        halves: &mut Halves<'g>,
+    ) -> bool {
         for bucket in 0..segment.buckets() {
             if !segment.status.is(Status::Frozen(version)) {
-                return Ok(false);
+                return false;
             }
             if bucket + FETCH_AHEAD < segment.buckets() {
-                (segment.places_in(bucket + FETCH_AHEAD))
-                    .for_each(|place| self.prefetch(pin, place, Access::Read));
+                (segment.slots_of(bucket + FETCH_AHEAD))
+                    .for_each(|slot| self.prefetch(pin, slot, Access::Read));
             }
-            for place in segment.places_in(bucket) {
-                let Some(mut occupant) = self.occupant(pin, place) else {
+            for slot in segment.slots_of(bucket) {
+                let Some(mut node) = self.occupant(pin, slot) else {
                     continue;
                 };
-                if occupant.state.is_claimed() {
-                    // Its key may not be read. If this fails, it has become pending or live.
-                    occupant.abort();
-                    occupant = self.latest(pin, occupant.id);
+                if !node.state.is_live() {
+                    if node.state.is_claimed() {
+                        // Its key may not be read. If this fails, it has become pending or live.
+                        node.abort();
+                        node = self.latest(pin, node.id);
+                    }
+                    if !(node.state.is_live() || node.state.is_pending()) {
+                        continue;
+                    }
                 }
-                if occupant.state.is_live() || occupant.state.is_pending() {
-                    // Relaxed: a hint. SeqCst: as `MinTree` requires of its values.
-                    let usage = match self.ranking {
-                        Ranking::None => 0,
-                        Ranking::Ranks { .. } => place.rank().load(Relaxed).into(),
-                        Ranking::Stamps { .. } => segment.stamps[place.number()].load(SeqCst),
-                    };
-                    residents.push(Resident {
-                        hash: hash(occupant),
-                        deadline: occupant.state.deadline().moment().bits(),
-                        usage: usage << 1 | u64::from(self.has_weight(occupant)),
-                        node: occupant.id,
-                        origin: (place.number() << 1 | source) as u32,
-                    });
-                }
+                let hash = hash(node.address, node.state);
+                halves[usize::from(hash.bits() & bit != 0)].push(Resident {
+                    hash,
+                    deadline: node.state.deadline().moment().bits(),
+                    node: node.id,
+                    origin: (first + slot.number()) as u32,
+                    pin: PhantomData,
+                });
             }
         }
-        Ok(true)
+        true
     }
 
-    pub(super) fn first_segment(&self, salt: u64) -> Result<Arc<Segment>, AllocError> {
-        Ok(self.build((0, 0), 1, salt, &[], |_, _| ())?.into_shared())
-    }
-
-    /// A segment that holds `residents`. `moved` hears of each one's new slot.
+    /// A segment that holds `residents`, which come from `old`. Each one's new slot goes in `moves`.
     pub(super) fn build(
         &self,
-        (start, depth): (u64, u32),
-        homes: u32,
-        old_salt: u64,
-        residents: &[Resident],
-        mut moved: impl FnMut(&Resident, usize),
-    ) -> Result<Segment, AllocError> {
-        let geometry =
-            |overflow| Geometry::new(homes, self.secondary_share, overflow, mix(old_salt));
-        // The smallest segment is rebuilt before its secondary tier fills, so it needs no more.
-        let is_smallest = homes == 1 && residents.len() < LANES && !TINY;
-        let mut layout = Layout::new(geometry(if is_smallest { 1 } else { OVERFLOW_BUCKETS }))?;
-        let mut slots = try_vec(residents.len())?;
-        for resident in residents {
-            let slot = layout.place(resident)?;
-            moved(resident, slot);
-            slots.push(slot as u32);
-        }
-        // There is always room in the overflow tier for the key that asked for the rebuild.
-        if layout.loads.last() == Some(&(LANES as u8)) {
-            layout.add_bucket()?;
-        }
-        let buckets = layout.images.len();
-        let geometry = geometry(buckets as u32 - layout.geometry.overflow().start);
-        let placed = || slots.iter().map(|&slot| slot as usize).zip(residents);
-        let column = |wanted: bool| {
-            let mut column = try_collect((0..usize::from(wanted) * buckets * LANES).map(|_| 0))?;
-            (placed().take_while(|_| wanted)).for_each(|(slot, it)| column[slot] = it.usage >> 1);
-            Ok(column.into_iter())
+        plan: Plan,
+        old: &[(&Segment, u64)],
+        residents: &[Resident<'_>],
+        moves: &mut [Move],
+    ) -> Result<Share, AllocError> {
+        let salt = mix(plan.salt.wrapping_add(1 + plan.number as u64));
+        let mut layout = Layout::new(Geometry::new(plan.size, self.secondary_share, salt))?;
+        layout.fill(residents, |resident, slot| {
+            moves[resident.origin as usize] = Move::to(plan.number, slot);
+        })?;
+        let Layout {
+            geometry,
+            images,
+            deadlines,
+            spilled,
+            ..
+        } = layout;
+        let placed = || (residents.iter()).map(|it| (it, moves[it.origin as usize].slot()));
+        let origin = |resident: &Resident<'_>| {
+            let number = resident.origin as usize;
+            let beyond = number.checked_sub(old[0].0.buckets() as usize * LANES);
+            beyond.map_or((old[0].0, number), |number| (old[1].0, number))
         };
-        let has_ranks = matches!(self.ranking, Ranking::Ranks { .. });
 
-        let mut bounds: [MinTree; 3] = Default::default();
-        for &order in self.orders() {
-            let mut leaves = try_collect((0..buckets).map(|_| Bound::NONE))?;
-            for (slot, resident) in placed() {
-                let value = match order {
-                    Order::Deadline => resident.deadline,
-                    Order::Weighted if resident.usage & 1 == 0 => UNBOUNDED,
-                    Order::Weighted if has_ranks => 0,
-                    Order::Stamp | Order::Weighted => resident.usage >> 1,
-                };
-                if value != UNBOUNDED {
-                    leaves[slot / LANES].lower_to(Bound::new(value, (slot % LANES) as u32));
+        let mut floors = [
+            MinTree::new(deadlines)?,
+            MinTree::default(),
+            MinTree::default(),
+        ];
+        let has_ranks = matches!(self.ranking, Ranking::Ranks { .. });
+        let has_stamps = matches!(self.ranking, Ranking::Stamps { .. });
+        let slots = |is_wanted: bool| 0..usize::from(is_wanted) * images.len() * LANES;
+        let mut ranks = try_collect(slots(has_ranks).map(|_| 0))?;
+        let mut stamps = try_collect(slots(has_stamps).map(|_| 0))?;
+        if has_ranks {
+            // Relaxed: a hint.
+            placed().for_each(|(it, slot)| {
+                let (from, number) = origin(it);
+                ranks[slot] = from.ranks[number].load(Relaxed);
+            });
+        } else if has_stamps {
+            // SeqCst: as `MinTree` requires of its values.
+            placed().for_each(|(it, slot)| {
+                let (from, number) = origin(it);
+                stamps[slot] = from.stamps[number].load(SeqCst);
+            });
+        }
+        for &order in &self.orders[1..] {
+            let mut leaves = MinTree::leaves(images.len(), Floor::NONE)?;
+            for (resident, slot) in placed() {
+                // SAFETY: the pin that it was gathered under protects the node.
+                if order == Order::Stamp || unsafe { self.has_weight(resident.node) } {
+                    let value = stamps.get(slot).copied().unwrap_or(0);
+                    leaves[slot / LANES].lower_to(Floor::new(value, (slot % LANES) as u32));
                 }
             }
-            bounds[order as usize] = MinTree::new(leaves.into_iter())?;
+            floors[order as usize] = MinTree::new(leaves)?;
         }
-        let spilled = [Counter::default(), Counter::default()];
-        (spilled.iter().zip(layout.spilled)).for_each(|(count, keys)| count.add(keys as usize));
-        let (ranks, stamps) = (
-            column(has_ranks)?,
-            column(matches!(self.ranking, Ranking::Stamps { .. }))?,
-        );
-        Ok(Segment {
-            buckets: try_collect(layout.images.iter().map(Bucket::from))?,
-            geometry,
+        let segment = Segment {
             status: AtomicStatus::open(),
-            ranks: try_collect(ranks.map(|rank| AtomicU16::new(rank as u16)))?,
-            bounds,
-            stamps: try_collect(stamps.map(AtomicU64::new))?,
             serial: self.serial,
-            depth,
-            start,
-            spill_limit: geometry.spill_limit(layout.spilled.iter().sum()),
+            geometry,
+            ranks: ranks.into_iter().map(AtomicU16::new).collect(),
+            floors,
+            stamps: stamps.into_iter().map(AtomicU64::new).collect(),
+            depth: plan.depth,
+            spill_limit: geometry.spill_limit(spilled[0] + spilled[1]),
+            start: plan.start,
             reserved: Tally::default(),
-            spilled,
+            spilled: [Counter::default(), Counter::default()],
             stale_spills: Counter::default(),
-        })
+            shares: 1.into(),
+            #[cfg(crossbeam_loom)]
+            life: Default::default(),
+        };
+        (segment.spilled.iter().zip(spilled)).for_each(|(count, keys)| count.add(keys as usize));
+        Share::new(segment, &images)
     }
 }
 
@@ -191,59 +181,104 @@ struct Layout {
     geometry: Geometry,
     images: Vec<Image>,
     loads: Vec<u8>,
+    deadlines: Vec<Floor>,
     spilled: [u32; 2],
 }
 
 impl Layout {
     fn new(geometry: Geometry) -> Result<Self, AllocError> {
-        Ok(Self {
+        let mut layout = Self {
             geometry,
-            images: try_collect((0..geometry.buckets()).map(|_| Image::default()))?.into(),
-            loads: try_collect((0..geometry.buckets()).map(|_| 0))?.into(),
+            images: Vec::new(),
+            loads: Vec::new(),
+            deadlines: MinTree::leaves(geometry.buckets as usize, Floor::NONE)?,
             spilled: [0; 2],
-        })
-    }
-
-    #[inline]
-    fn place(&mut self, resident: &Resident) -> Result<usize, AllocError> {
-        let mut bucket = self.geometry.home(resident.hash);
-        if usize::from(self.loads[bucket]) >= LANES {
-            bucket = self.spill(resident.hash, bucket)?;
-        }
-        let lane = usize::from(self.loads[bucket]);
-        self.images[bucket].put(lane, resident.hash.tag(), resident.node);
-        self.loads[bucket] += 1;
-        Ok(bucket * LANES + lane)
-    }
-
-    /// The bucket for a key whose home is full. The overflow tier grows if it must.
-    #[cold]
-    fn spill(&mut self, hash: KeyHash, home: usize) -> Result<usize, AllocError> {
-        self.images[home].count_spill(hash.spill_class());
-        let [left, right] = self.geometry.secondary(hash).map(|bucket| bucket as usize);
-        let emptier = if self.loads[right] < self.loads[left] {
-            right
-        } else {
-            left
         };
-        if usize::from(self.loads[emptier]) < LANES {
-            self.spilled[Tier::Secondary as usize - 1] += 1;
-            return Ok(emptier);
-        }
-        self.images[left].count_spill(hash.spill_class());
-        let bucket = (self.geometry.overflow().start + self.spilled[1] / LANES as u32) as usize;
-        self.spilled[Tier::Overflow as usize - 1] += 1;
-        if bucket == self.images.len() {
-            self.add_bucket()?;
-        }
-        Ok(bucket)
+        layout.add_buckets()?;
+        Ok(layout)
     }
 
-    fn add_bucket(&mut self) -> Result<(), AllocError> {
-        let room = self.images.try_reserve(1).and(self.loads.try_reserve(1));
-        room.map_err(|_| AllocError)?;
-        self.images.push(Image::default());
-        self.loads.push(0);
+    fn add_buckets(&mut self) -> Result<(), AllocError> {
+        fn lengthen<T: Clone>(items: &mut Vec<T>, len: u32, item: T) -> Result<(), AllocError> {
+            (items.try_reserve_exact(len as usize - items.len())).map_err(|_| AllocError)?;
+            items.resize(len as usize, item);
+            Ok(())
+        }
+        lengthen(&mut self.images, self.geometry.buckets, Image::default())?;
+        lengthen(&mut self.loads, self.geometry.buckets, 0)?;
+        lengthen(&mut self.deadlines, self.geometry.buckets, Floor::NONE)
+    }
+
+    /// `placed` hears of each resident's slot.
+    #[inline]
+    fn fill(
+        &mut self,
+        residents: &[Resident<'_>],
+        mut placed: impl FnMut(&Resident<'_>, usize),
+    ) -> Result<(), AllocError> {
+        let mut overflowing = Vec::new();
+        for resident in residents {
+            let home = self.geometry.size.home(resident.hash);
+            if let Some(slot) = self
+                .put(resident, home)
+                .or_else(|| self.spill(resident, home))
+            {
+                placed(resident, slot);
+            } else {
+                if overflowing.is_empty() {
+                    overflowing = try_vec(residents.len())?;
+                }
+                overflowing.push(resident);
+            }
+        }
+        if overflowing.is_empty() {
+            return Ok(());
+        }
+        // Paths through the overflow tier depend on its size, so these come last.
+        self.spilled[1] = overflowing.len() as u32;
+        self.geometry.fit_overflow(overflowing.len());
+        self.add_buckets()?;
+        let geometry = self.geometry;
+        for resident in overflowing {
+            let slot =
+                (geometry.path(resident.hash).skip(2)).find_map(|it| self.pass(resident, it));
+            placed(resident, slot.expect("half of the tier is vacant"));
+        }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn put(&mut self, resident: &Resident<'_>, bucket: u32) -> Option<usize> {
+        let bucket = bucket as usize;
+        let lane = Some(usize::from(self.loads[bucket])).filter(|&lane| lane < LANES)?;
+        self.loads[bucket] += 1;
+        self.images[bucket].put(lane, resident.hash.tag(), resident.node);
+        if resident.deadline != UNBOUNDED {
+            self.deadlines[bucket].lower_to(Floor::new(resident.deadline, lane as u32));
+        }
+        Some(bucket * LANES + lane)
+    }
+
+    /// Puts the resident in `bucket`, or else counts it as having passed that.
+    fn pass(&mut self, resident: &Resident<'_>, bucket: u32) -> Option<usize> {
+        let slot = self.put(resident, bucket);
+        if slot.is_none() {
+            self.images[bucket as usize].count_spill(resident.hash);
+        }
+        slot
+    }
+
+    /// The emptier secondary bucket for a key whose home is full, unless both are.
+    #[cold]
+    fn spill(&mut self, resident: &Resident<'_>, home: u32) -> Option<usize> {
+        self.images[home as usize].count_spill(resident.hash);
+        let [left, right] = self.geometry.secondary(resident.hash);
+        let slot = if self.loads[right as usize] < self.loads[left as usize] {
+            self.images[left as usize].count_spill(resident.hash);
+            self.put(resident, right)
+        } else {
+            self.pass(resident, left)
+        };
+        slot.inspect(|_| self.spilled[0] += 1)
     }
 }

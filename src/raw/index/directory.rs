@@ -8,58 +8,81 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::Index;
-use super::geometry::scale;
-use super::home_map::HomeMap;
-use super::min_tree::{Bound, MinTree};
+use super::block::{Route, Share};
+use super::copy::Plan;
+use super::geometry::{Size, scale};
+use super::min_tree::{Floor, MinTree};
 use super::order::Order;
 use super::segment::Segment;
 use super::status::{AtomicStatus, Status};
 use crate::raw::epoch::Pin;
-use crate::raw::memory::{AllocError, try_collect};
+use crate::raw::memory::AllocError;
 use crate::sync::{AtomicPtr, Ordering::SeqCst};
 
+/// Each is a [`Route`].
+pub(super) type Routes = Arc<[AtomicPtr<Segment>]>;
+
 pub(super) struct Directory {
-    /// Never empty. The index owns a count of each segment, however many entries lead to it.
-    entries: Box<[AtomicPtr<Segment>]>,
+    /// Never empty. The index owns a share in each segment, however many entries lead to it.
+    pub(super) routes: Routes,
     /// By [`Order`], with a leaf for each entry that bounds the root of its segment's tree.
-    pub(super) bounds: [MinTree; 3],
-    pub(super) home_map: HomeMap,
+    pub(super) floors: [MinTree; 3],
     status: AtomicStatus<Directory>,
 }
 
 impl Directory {
-    /// The entries are still to be filled in. Each bound starts at `bound`.
-    fn new(len: usize, orders: &[Order], bound: Bound) -> Result<Box<Self>, AllocError> {
-        let mut bounds: [MinTree; 3] = Default::default();
+    /// Each floor starts at `floor`.
+    fn new(
+        routes: impl ExactSizeIterator<Item = Route>,
+        orders: &[Order],
+        floor: Floor,
+    ) -> Result<Box<Self>, AllocError> {
+        let mut floors: [MinTree; 3] = Default::default();
         for &order in orders {
-            bounds[order as usize] = MinTree::new((0..len).map(|_| bound))?;
+            floors[order as usize] = MinTree::new(MinTree::leaves(routes.len(), floor)?)?;
         }
+        // No larger than a tree, whose allocation could fail without an abort.
+        let routes = routes.map(|it| AtomicPtr::new(it.0)).collect();
+        let status = AtomicStatus::open();
         Ok(Box::new(Self {
-            entries: try_collect((0..len).map(|_| AtomicPtr::default()))?,
-            bounds,
-            home_map: HomeMap::new(len)?,
-            status: AtomicStatus::open(),
+            routes,
+            floors,
+            status,
         }))
     }
 
+    #[inline]
     pub(super) fn len(&self) -> usize {
-        self.entries.len()
+        self.routes.len()
+    }
+
+    /// Its segment lasts as long as this borrow. A directory is borrowed only under a pin that
+    /// began while it was current, and a segment is retired only after the current directory has
+    /// ceased to lead to it.
+    #[inline]
+    fn route(&self, entry: usize) -> Route {
+        Route(self.routes[entry].load(SeqCst))
+    }
+
+    #[inline]
+    pub(super) fn route_at(&self, position: u64) -> Route {
+        let entry = scale(position, self.len());
+        // SAFETY: there is an entry, and `scale` stays below the length.
+        unsafe { std::hint::assert_unchecked(entry < self.len()) };
+        self.route(entry)
     }
 
     /// The segment of an entry.
     #[inline]
     pub(super) fn segment(&self, entry: usize) -> &Segment {
-        // SAFETY: a directory is borrowed only under a pin that began while it was current, and a
-        // segment is retired only after the current directory has ceased to lead to it.
-        unsafe { &*self.entries[entry].load(SeqCst) }
+        // SAFETY: see `route`.
+        unsafe { &*self.route(entry).segment() }
     }
 
     #[inline]
     pub(super) fn segment_at(&self, position: u64) -> &Segment {
-        let entry = scale(position, self.len());
-        // SAFETY: there is an entry, and `scale` stays below the length.
-        unsafe { std::hint::assert_unchecked(entry < self.len()) };
-        self.segment(entry)
+        // SAFETY: see `route`.
+        unsafe { &*self.route_at(position).segment() }
     }
 
     /// The entries that lead to the hashes of `segment`.
@@ -69,19 +92,25 @@ impl Directory {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let bounds: usize = self.bounds.iter().map(MinTree::bytes).sum();
-        size_of::<Self>() + size_of_val(&*self.entries) + bounds
+        let floors: usize = self.floors.iter().map(MinTree::bytes).sum();
+        size_of::<Self>() + size_of_val(&*self.routes) + floors
     }
 }
 
 impl Index {
     /// Gives a new index its first directory and segment.
     pub(super) fn start(self, salt: u64) -> Result<Self, AllocError> {
-        let (directory, segment) = (
-            Directory::new(1, self.orders(), Bound::NONE)?,
-            self.first_segment(salt)?,
-        );
-        directory.entries[0].store(Arc::into_raw(segment).cast_mut(), SeqCst);
+        let plan = Plan {
+            start: 0,
+            depth: 0,
+            size: Size::at_least(1),
+            salt,
+            number: 0,
+        };
+        let segment = self.build(plan, &[], &[], &mut [])?;
+        let routes = std::iter::once(segment.route());
+        let directory = Directory::new(routes, self.orders, Floor::NONE)?;
+        std::mem::forget(segment);
         self.directory.store(Box::into_raw(directory), SeqCst);
         Ok(self)
     }
@@ -98,7 +127,7 @@ impl Index {
     }
 
     /// Points the entries of each `new` segment at it, if they still lead to an `old` one.
-    pub(super) fn redirect(&self, pin: Pin<'_>, old: &[*const Segment], new: &[Arc<Segment>]) {
+    pub(super) fn redirect(&self, pin: Pin<'_>, old: [*const Segment; 2], new: &[Share]) {
         loop {
             // The rebuild saw to the depth, so this fails only if a halving came in between.
             if self.deepen(pin, new[0].depth).is_err() {
@@ -111,13 +140,10 @@ impl Index {
             }
             for segment in new {
                 for number in directory.entries_for(segment) {
-                    let entry = &directory.entries[number];
-                    let current = entry.load(SeqCst);
-                    if old.contains(&current.cast_const()) {
-                        let new = Arc::as_ptr(segment).cast_mut();
-                        if entry.compare_exchange(current, new, SeqCst, SeqCst).is_ok() {
-                            directory.home_map.set(number, segment);
-                        }
+                    let (entry, current) = (&directory.routes[number], directory.route(number));
+                    if old.contains(&current.segment()) {
+                        let _ =
+                            entry.compare_exchange(current.0, segment.route().0, SeqCst, SeqCst);
                     }
                 }
             }
@@ -166,26 +192,23 @@ impl Index {
 
     /// Tries once to replace `old` with a copy of twice or half its length.
     fn resize(&self, pin: Pin<'_>, old: &Directory, len: usize) -> Result<bool, AllocError> {
-        // Zero hides nothing, whatever is written meanwhile.
-        let new = Directory::new(len, self.orders(), Bound::plain(0))?;
         let (this, seen) = (self.directory.load(SeqCst), old.status.load());
         if self.pass_over(old) || !ptr::eq(this, old) {
             return Ok(false);
         }
-        for (number, entry) in new.entries.iter().enumerate() {
-            let source = if len > old.len() {
-                number / 2
-            } else {
-                2 * number
-            };
-            let segment = old.entries[source].load(SeqCst);
-            if len < old.len() && segment != old.entries[source + 1].load(SeqCst) {
-                return Ok(false);
+        let mut has_split = false;
+        let route = |number: usize| {
+            if len > old.len() {
+                return old.route(number / 2);
             }
-            // Relaxed: the exchange below publishes it.
-            entry.store(segment, crate::sync::Ordering::Relaxed);
-            // SAFETY: as in `segment`.
-            new.home_map.set(number, unsafe { &*segment });
+            let route = old.route(2 * number);
+            has_split |= route != old.route(2 * number + 1);
+            route
+        };
+        // Zero hides nothing, whatever is written meanwhile.
+        let new = Directory::new((0..len).map(route), self.orders, Floor::plain(0))?;
+        if has_split {
+            return Ok(false);
         }
         let new = Box::into_raw(new);
         if !old.status.change(seen, Status::Replaced(new)) {
@@ -196,9 +219,9 @@ impl Index {
         self.pass_over(old);
         // SAFETY: `this` is the box of `old`, the index has left it, and this thread alone
         // replaced it.
-        unsafe { pin.retire_box(this, old.bytes() + old.home_map.bytes(None)) };
+        unsafe { pin.retire_box(this, old.bytes()) };
         let current = self.directory(pin);
-        for &order in self.orders() {
+        for &order in self.orders {
             (0..current.len()).for_each(|entry| current.revise(pin, order, entry));
         }
         Ok(true)
@@ -223,11 +246,11 @@ impl Drop for Index {
         }
         // SAFETY: nobody else is using the index, so the directory is its own.
         let directory = unsafe { Box::from_raw(directory) };
-        let mut last = ptr::null_mut();
-        for segment in directory.entries.iter().map(|entry| entry.load(SeqCst)) {
+        let mut last = ptr::null();
+        for segment in (0..directory.len()).map(|entry| directory.route(entry).segment()) {
             if segment != std::mem::replace(&mut last, segment) {
-                // SAFETY: this is the index's count. A segment's entries are adjacent.
-                drop(unsafe { Arc::from_raw(segment) });
+                // SAFETY: this is the index's share. A segment's entries are adjacent.
+                drop(unsafe { Share::reclaim(segment) });
             }
         }
     }

@@ -1,13 +1,11 @@
-//! A lock-free tree of lower bounds, which leads straight to the earliest deadline or oldest use.
+//! A lock-free tree of *floors*: lower bounds that lead to the earliest deadline or oldest use.
 //!
-//! Raising a bound races with the arrival of a lower value. So the raiser first swaps in a *mark*
+//! Raising a floor races with the arrival of a lower value. So the raiser first swaps in a *mark*
 //! of its own, then looks below, and then exchanges its mark for the result. A mark reads as zero,
 //! so a raiser that stalls hides nothing, and whoever brings a value takes a mark away.
 //!
-//! Every access is `SeqCst`. A lowerer writes its value and then reads the bound, a raiser writes
-//! the bound and then reads the values, so at least one sees the other.
-
-use std::ops::Range;
+//! Every access is `SeqCst`. A lowerer writes its value and then reads the floor, a raiser writes
+//! the floor and then reads the values, so at least one sees the other.
 
 use crate::raw::epoch::Pin;
 use crate::raw::memory::{AllocError, try_vec};
@@ -15,17 +13,17 @@ use crate::raw::pool::Moment;
 use crate::sync::{AtomicU64, Ordering::SeqCst, TINY};
 
 const FANOUT: usize = if TINY { 2 } else { 16 };
-/// The bound where there is no value. Every value is below it.
+/// The floor where there is no value. Every value is below it.
 pub(super) const UNBOUNDED: u64 = Moment::NEVER.bits();
-const NOTE: u64 = (1 << Moment::SPARE_BITS) - 1;
+const WITNESS: u64 = (1 << Moment::SPARE_BITS) - 1;
 const NO_WITNESS: u32 = 14;
 const MARK: u32 = 15;
 
 /// A value and its *witness*, the lane of a bucket that has it; or else a thread's mark.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Bound(u64);
+pub(super) struct Floor(u64);
 
-impl Bound {
+impl Floor {
     pub(super) const NONE: Self = Self::plain(UNBOUNDED);
 
     #[inline]
@@ -44,7 +42,7 @@ impl Bound {
 
     #[inline]
     pub(super) fn witness(self) -> u32 {
-        (self.0 & NOTE) as u32
+        (self.0 & WITNESS) as u32
     }
 
     #[inline]
@@ -56,6 +54,11 @@ impl Bound {
         }
     }
 
+    #[inline]
+    fn is_at_most(self, limit: u64) -> bool {
+        self.0 <= (limit << Moment::SPARE_BITS | WITNESS) || self.is_mark()
+    }
+
     /// Keeps the lesser value.
     #[inline]
     pub(super) fn lower_to(&mut self, other: Self) {
@@ -63,23 +66,31 @@ impl Bound {
     }
 }
 
-/// A level's place among the words.
+/// A word's position in its level, and that level's among the words.
 #[derive(Clone, Copy)]
-struct Level {
+struct Cursor {
     start: usize,
     width: usize,
+    at: usize,
 }
 
-impl Level {
-    fn above(self) -> Option<Self> {
+impl Cursor {
+    fn word(self) -> usize {
+        self.start + self.at
+    }
+
+    fn parent(self) -> Option<Self> {
         (self.width > 1).then(|| Self {
             start: self.start + self.width,
             width: self.width.div_ceil(FANOUT),
+            at: self.at / FANOUT,
         })
     }
 
-    fn children(self, parent: usize) -> Range<usize> {
-        parent * FANOUT..self.width.min((parent + 1) * FANOUT)
+    /// The words that have the same parent.
+    fn family(self) -> std::ops::Range<usize> {
+        let first = self.at / FANOUT * FANOUT;
+        self.start + first..self.start + self.width.min(first + FANOUT)
     }
 }
 
@@ -92,23 +103,32 @@ pub(super) struct MinTree {
 }
 
 impl MinTree {
-    pub(super) fn new(leaves: impl ExactSizeIterator<Item = Bound>) -> Result<Self, AllocError> {
-        let (start, width) = (0, leaves.len());
-        let levels = || std::iter::successors(Some(Level { start, width }), |level| level.above());
-        let mut bounds = try_vec(levels().map(|level| level.width).sum())?;
-        bounds.extend(leaves);
-        for (below, level) in levels().zip(levels().skip(1)) {
-            for parent in 0..level.width {
-                let children = bounds[below.start..][below.children(parent)].iter();
-                let least = children.map(|child| child.value()).min();
-                bounds.push(Bound::plain(least.unwrap_or(UNBOUNDED)));
+    /// Leaves for `new`, with room for the levels above them.
+    pub(super) fn leaves(len: usize, floor: Floor) -> Result<Vec<Floor>, AllocError> {
+        let mut leaves = try_vec(Self::words_for(len))?;
+        leaves.resize(len, floor);
+        Ok(leaves)
+    }
+
+    fn words_for(leaves: usize) -> usize {
+        let above = |&width: &usize| (width > 1).then(|| width.div_ceil(FANOUT));
+        std::iter::successors(Some(leaves), above).sum()
+    }
+
+    pub(super) fn new(mut floors: Vec<Floor>) -> Result<Self, AllocError> {
+        let (leaves, mut level) = (floors.len(), 0..floors.len());
+        (floors.try_reserve_exact(Self::words_for(leaves) - leaves)).map_err(|_| AllocError)?;
+        while level.len() > 1 {
+            for first in level.clone().step_by(FANOUT) {
+                let children = floors[first..level.end].iter().take(FANOUT);
+                floors.push(Floor::plain(
+                    children.fold(UNBOUNDED, |least, it| it.value().min(least)),
+                ));
             }
+            level = level.end..floors.len();
         }
-        let words = bounds.into_iter().map(|bound| AtomicU64::new(bound.0));
-        Ok(Self {
-            words: words.collect(),
-            leaves: width,
-        })
+        let words = floors.into_iter().map(|it| AtomicU64::new(it.0)).collect();
+        Ok(Self { words, leaves })
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -118,104 +138,123 @@ impl MinTree {
     /// A lower bound on every value.
     #[inline]
     pub(super) fn least(&self) -> u64 {
-        self.bound(self.words.len() - 1).value()
+        self.floor(self.words.len() - 1).value()
     }
 
     /// The leaves are the first words.
     #[inline]
-    pub(super) fn bound(&self, word: usize) -> Bound {
-        Bound(self.words[word].load(SeqCst))
+    pub(super) fn floor(&self, word: usize) -> Floor {
+        Floor(self.words[word].load(SeqCst))
     }
 
-    fn bottom(&self) -> Level {
-        Level {
+    fn leaf(&self, at: usize) -> Cursor {
+        Cursor {
             start: 0,
             width: self.leaves,
+            at,
         }
     }
 
-    /// Each word from a leaf up to the root, with its level and its position there.
-    fn path(&self, leaf: usize) -> impl Iterator<Item = (Level, usize)> + use<> {
-        let up = |&(level, at): &(Level, usize)| Some((level.above()?, at / FANOUT));
-        std::iter::successors(Some((self.bottom(), leaf)), up)
-    }
-
-    /// Lowers the bounds above `leaf`, after skipping so many levels.
-    pub(super) fn lower(&self, leaf: usize, skipped: usize, value: u64) {
-        // A low enough bound is no reason to stop: whoever wrote it may have stalled on the way up.
-        for (level, at) in self.path(leaf).skip(skipped) {
-            let mut seen = self.bound(level.start + at);
+    /// Lowers the floors above `leaf`, and its own too if it `is_included`.
+    pub(super) fn lower(&self, leaf: usize, is_included: bool, value: u64) {
+        let mut next = if is_included {
+            Some(self.leaf(leaf))
+        } else {
+            self.leaf(leaf).parent()
+        };
+        // A low enough floor is no reason to stop: whoever wrote it may have stalled on the way up.
+        while let Some(cursor) = next {
+            let (word, mut seen) = (&self.words[cursor.word()], self.floor(cursor.word()));
             while seen.is_mark() || seen.value() > value {
                 // A spoilt mark leaves zero, and a later visit raises that.
-                let lowered = Bound::plain(seen.value().min(value));
-                let word = &self.words[level.start + at];
+                let lowered = Floor::plain(seen.value().min(value));
                 match word.compare_exchange(seen.0, lowered.0, SeqCst, SeqCst) {
                     Ok(_) => break,
-                    Err(current) => seen = Bound(current),
+                    Err(current) => seen = Floor(current),
                 }
             }
+            next = cursor.parent();
         }
     }
 
-    /// Replaces a bound with what `look`, which is shown the old one, finds below it. Says whether
-    /// that was higher.
+    /// Replaces a floor with what `look`, which is shown the old one, finds below it. If that was
+    /// higher, gives the old value.
+    #[inline]
     pub(super) fn revise(
         &self,
         pin: Pin<'_>,
         word: usize,
-        look: impl FnOnce(Bound) -> Bound,
-    ) -> bool {
+        look: impl FnOnce(Floor) -> Floor,
+    ) -> Option<u64> {
         let (word, mark) = (
             &self.words[word],
-            Bound::new(pin.participant.number.get(), MARK),
+            Floor::new(pin.participant.number.get(), MARK),
         );
-        let old = Bound(word.swap(mark.0, SeqCst));
+        let old = Floor(word.swap(mark.0, SeqCst));
         let new = look(old);
-        word.compare_exchange(mark.0, new.0, SeqCst, SeqCst).is_ok() && new.value() > old.value()
+        let is_set = word.compare_exchange(mark.0, new.0, SeqCst, SeqCst).is_ok();
+        (is_set && new.value() > old.value()).then(|| old.value())
     }
 
-    /// Raises the bounds above a leaf that has risen, and says whether the root rose.
-    pub(super) fn raise_above(&self, pin: Pin<'_>, leaf: usize) -> bool {
-        let mut steps = self.path(leaf).zip(self.path(leaf).skip(1));
-        steps.all(|((below, _), (level, at))| self.tighten(pin, below, level.start, at))
+    /// Raises the floors above a leaf that has risen from `old`, and says whether the root rose.
+    pub(super) fn raise_above(&self, pin: Pin<'_>, leaf: usize, old: u64, has_ties: bool) -> bool {
+        let mut child = self.leaf(leaf);
+        while let Some(parent) = child.parent() {
+            // A lower floor rests on another child, or is one that a search will raise.
+            let floor = self.floor(parent.word()).value();
+            if (floor != 0 && floor < old) || !self.tighten(pin, child, parent, has_ties) {
+                return false;
+            }
+            child = parent;
+        }
+        true
     }
 
-    fn tighten(&self, pin: Pin<'_>, below: Level, start: usize, at: usize) -> bool {
-        let values = || (below.children(at)).map(|child| self.bound(below.start + child).value());
-        let bound = self.bound(start + at).value();
-        let least = |_| Bound::plain(values().min().unwrap_or(UNBOUNDED));
-        values().all(|value| value > bound) && self.revise(pin, start + at, least)
+    /// Raises `parent` to the least of its children, and says whether it rose.
+    fn tighten(&self, pin: Pin<'_>, child: Cursor, parent: Cursor, has_ties: bool) -> bool {
+        let children = &self.words[child.family()];
+        let floors = || children.iter().map(|word| Floor(word.load(SeqCst)));
+        let floor = self.floor(parent.word()).value();
+        // Looking first saves the write where another child has the same value.
+        if has_ties && floors().any(|it| it.is_at_most(floor)) {
+            return false;
+        }
+        let least = |_| {
+            let lesser = |least: u64, it: Floor| (!it.is_mark()).then_some(least.min(it.0));
+            Floor::plain(
+                floors()
+                    .try_fold(Floor::NONE.0, lesser)
+                    .map_or(0, |it| Floor(it).value()),
+            )
+        };
+        self.revise(pin, parent.word(), least).is_some()
     }
 
-    /// The first leaf at or after `from` whose bound is at most `limit`. Inner bounds that prove
+    /// The first leaf at or after `from` whose floor is at most `limit`. Inner floors that prove
     /// too low are raised on the way.
     pub(super) fn next_at_most(&self, pin: Pin<'_>, limit: u64, from: usize) -> Option<usize> {
-        self.search(pin, self.path(0).count() - 1, 0, limit, from)
+        (from < self.leaves).then(|| self.search(pin, self.leaf(from), limit))?
     }
 
-    fn search(
-        &self,
-        pin: Pin<'_>,
-        height: usize,
-        at: usize,
-        limit: u64,
-        from: usize,
-    ) -> Option<usize> {
-        let Some(below) = height.checked_sub(1) else {
-            return (at >= from && self.bound(at).value() <= limit).then_some(at);
+    /// The first word of a level, from `first` on, that is low enough and whose parent is too.
+    fn search(&self, pin: Pin<'_>, mut first: Cursor, limit: u64) -> Option<usize> {
+        let Some(mut parent) = first.parent() else {
+            return (self.least() <= limit).then_some(0);
         };
-        let (level, first) = self.path(from).nth(below)?;
-        let start = level.start + level.width;
-        if self.bound(start + at).value() > limit {
-            return None;
+        while parent.at < parent.width {
+            parent.at = match parent.width {
+                1 => (self.least() <= limit).then_some(0)?,
+                _ => self.search(pin, parent, limit)?,
+            };
+            first.at = first.at.max(parent.at * FANOUT);
+            let rest = &self.words[first.word()..first.family().end];
+            let is_low = |word: &AtomicU64| Floor(word.load(SeqCst)).is_at_most(limit);
+            if let Some(offset) = rest.iter().position(is_low) {
+                return Some(first.at + offset);
+            }
+            self.tighten(pin, first, parent, true);
+            parent.at += 1;
         }
-        let children = level.children(at);
-        let found = (children.start.max(first)..children.end)
-            .filter(|child| self.bound(level.start + child).value() <= limit)
-            .find_map(|child| self.search(pin, below, child, limit, from));
-        if found.is_none() {
-            self.tighten(pin, level, start, at);
-        }
-        found
+        None
     }
 }

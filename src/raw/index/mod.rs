@@ -7,30 +7,36 @@
 
 #[cfg(tierhash_checks)]
 mod audit;
+mod block;
 mod bucket;
 mod change;
 mod copy;
 mod directory;
 mod geometry;
-mod home_map;
 mod min_tree;
 mod order;
+mod prefetch;
 mod rebuild;
 mod segment;
 mod slots;
 mod status;
 mod tags;
+mod walk;
 
-pub(crate) use bucket::{LANES, Lanes};
+pub(crate) use bucket::LANES;
 pub(crate) use geometry::{KeyHash, Tier, scale};
 pub(super) use geometry::{mix, mix_by};
-pub(super) use home_map::DirectoryShare;
-pub(crate) use home_map::Upcoming;
-pub(crate) use order::{Order, Scan, Usage};
+pub(crate) use order::{Order, Scan};
+pub(super) use prefetch::DirectoryShare;
+pub(crate) use prefetch::Upcoming;
 pub(crate) use rebuild::Fit;
 pub(super) use rebuild::HashNode;
-pub(crate) use segment::{Place, Segment};
+pub(super) use segment::Search;
+pub(crate) use segment::{Segment, Slot};
+
 pub(crate) use slots::Slots;
+pub(crate) use tags::equal_bytes;
+pub(crate) use walk::{Bookmark, Walk};
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;
@@ -38,14 +44,16 @@ use std::ptr::NonNull;
 use self::change::Standing;
 use self::directory::Directory;
 use self::min_tree::UNBOUNDED;
-use self::segment::Refusal;
+
 use super::epoch::Pin;
 use super::memory::AllocError;
 use super::platform::Access;
 use super::pool::{AtomicState, NodeId, Pool, State};
-use crate::cold::out_of_line;
+
 use crate::sync::{AtomicPtr, Counter, Tally};
 
+/// The most keys with one hash that a store with a capacity takes.
+const MOST_COLLISIONS: usize = 108;
 /// Rebuilds that may fail while a key has no slot at all, before it is refused.
 const FAILED_REBUILDS: u32 = 16;
 
@@ -75,29 +83,31 @@ pub(super) struct Index {
     /// That of its store.
     pub(super) serial: u64,
     ranking: Ranking,
+    /// The orders that it keeps. The first is by deadline.
+    orders: &'static [Order],
     /// The most keys that it will be asked to hold.
     capacity: usize,
     secondary_share: f64,
     segments: Counter,
-    /// The identity of the last home map that every thread was told of.
-    pub(super) announced_home_map: Tally,
+    /// The identity of the last routes that every thread was told of.
+    pub(super) announced_routes: Tally,
     pub(super) pool: Pool,
 }
 
 /// A node that a slot leads to, as one thread saw it.
 #[derive(Clone, Copy)]
-pub(super) struct Occupant<'g> {
+pub(super) struct NodeRef<'g> {
     pub(super) id: NodeId,
-    pub(super) node: NonNull<u8>,
+    pub(super) address: NonNull<u8>,
     pub(super) state: State,
     pin: PhantomData<Pin<'g>>,
 }
 
-impl<'g> Occupant<'g> {
+impl<'g> NodeRef<'g> {
     #[inline]
     pub(super) fn word(self) -> &'g AtomicState {
         // SAFETY: the pin protects the node, which starts with its state.
-        unsafe { self.node.cast().as_ref() }
+        unsafe { self.address.cast().as_ref() }
     }
 
     /// Does nothing unless it is still the undecided add that it was seen as.
@@ -121,10 +131,11 @@ impl Index {
             directory: AtomicPtr::default(),
             serial,
             ranking,
+            orders: ranking.orders(),
             capacity,
             secondary_share: geometry::secondary_share(collision_rate),
             segments,
-            announced_home_map: Tally::default(),
+            announced_routes: Tally::default(),
             pool,
         }
         .start(seed)
@@ -137,13 +148,34 @@ impl Index {
         self.directory(pin).segment_at(position)
     }
 
-    pub(super) fn segments<'g>(&'g self, pin: Pin<'g>) -> impl Iterator<Item = &'g Segment> {
-        let next = move |last: &&Segment| Some(self.segment(pin, last.next_position()?));
-        std::iter::successors(Some(self.segment(pin, 0)), next)
+    /// The slots that may hold a key, in the segment that [`Self::segment`] gives.
+    #[inline(always)]
+    pub(super) fn search<'g>(&'g self, pin: Pin<'g>, hash: KeyHash) -> Search<'g> {
+        // SAFETY: the route is read from the directory during the pin.
+        unsafe { Search::new(self.directory(pin).route_at(hash.bits()), hash) }
     }
 
-    /// Finishes the rebuild of a segment that is not open, so that this thread's write does not
-    /// spoil it.
+    #[inline]
+    pub(super) fn prefetch_home(&self, pin: Pin<'_>, hash: KeyHash) {
+        (self.directory(pin).route_at(hash.bits())).prefetch(hash, Access::Read);
+    }
+
+    /// Segments that between them have each hash once, although they are split and merged meanwhile.
+    pub(super) fn segments<'g>(&'g self, pin: Pin<'g>) -> impl Iterator<Item = &'g Segment> {
+        let (mut segments, mut next) = (Vec::<&Segment>::new(), Some(0));
+        while let Some(segment) = next.map(|position| self.segment(pin, position)) {
+            // A merge has put it in the place of some that were listed.
+            while segments
+                .pop_if(|last| last.start >= segment.start)
+                .is_some()
+            {}
+            segments.push(segment);
+            next = segment.next_position();
+        }
+        segments.into_iter()
+    }
+
+    /// Finishes any rebuild of a segment, so that this thread's write does not spoil it.
     #[cold]
     pub(super) fn help(&self, pin: Pin<'_>, segment: &Segment, hash: HashNode<'_>) {
         if let Standing::Frozen(_) = self.standing(pin, segment) {
@@ -153,29 +185,29 @@ impl Index {
     }
 
     #[inline]
-    pub(super) fn prefetch(&self, _: Pin<'_>, place: Place<'_>, access: Access) {
-        if let Some(id) = place.node() {
+    pub(super) fn prefetch(&self, _: Pin<'_>, slot: Slot<'_>, access: Access) {
+        if let Some(id) = slot.node() {
             // SAFETY: the node was in a slot during the pin.
             unsafe { self.pool.prefetch(id, access) };
         }
     }
 
     #[inline]
-    pub(super) fn occupant<'g>(&'g self, pin: Pin<'g>, place: Place<'g>) -> Option<Occupant<'g>> {
-        Some(self.latest(pin, place.node()?))
+    pub(super) fn occupant<'g>(&'g self, pin: Pin<'g>, slot: Slot<'g>) -> Option<NodeRef<'g>> {
+        Some(self.latest(pin, slot.node()?))
     }
 
     /// A node that was reached during the pin.
     #[inline]
-    pub(super) fn read<'g>(&'g self, _: Pin<'g>, id: NodeId) -> Occupant<'g> {
+    pub(super) fn read<'g>(&'g self, _: Pin<'g>, id: NodeId) -> NodeRef<'g> {
         // SAFETY: the pin protects the node, which starts with its state.
-        let (node, state) = unsafe {
-            let node = NonNull::new_unchecked(self.pool.address(id));
-            (node, node.cast::<AtomicState>().as_ref().load())
+        let (address, state) = unsafe {
+            let address = NonNull::new_unchecked(self.pool.address(id));
+            (address, address.cast::<AtomicState>().as_ref().load())
         };
-        Occupant {
+        NodeRef {
             id,
-            node,
+            address,
             state,
             pin: PhantomData,
         }
@@ -184,27 +216,26 @@ impl Index {
     /// The same, or else its latest replacement. That is retired only after the slot has passed
     /// it, and so after this pin began.
     #[inline]
-    pub(super) fn latest<'g>(&'g self, pin: Pin<'g>, id: NodeId) -> Occupant<'g> {
-        let mut occupant = self.read(pin, id);
-        while !occupant.state.is_live()
-            && let Some(successor) = occupant.state.successor()
-        {
-            occupant = self.read(pin, successor);
+    pub(super) fn latest<'g>(&'g self, pin: Pin<'g>, id: NodeId) -> NodeRef<'g> {
+        let mut node = self.read(pin, id);
+        while !node.state.is_live() {
+            crate::cold::cold_path();
+            let Some(successor) = node.state.successor() else {
+                break;
+            };
+            node = self.read(pin, successor);
         }
-        occupant
+        node
     }
 
-    /// Takes a vacant slot for a key, in a segment that was open just before.
-    #[inline]
-    pub(super) fn claim_home<'g>(
-        &'g self,
-        segment: &'g Segment,
-        hash: KeyHash,
-    ) -> Option<Place<'g>> {
-        segment.is_open().then(|| segment.claim_home(hash))?
+    /// Takes a vacant slot in a key's home bucket, in a segment that was open just before.
+    #[inline(always)]
+    pub(super) fn claim_home<'g>(&'g self, pin: Pin<'g>, hash: KeyHash) -> Option<Slot<'g>> {
+        // SAFETY: the route is read from the directory during the pin.
+        unsafe { Slot::claim_home(self.directory(pin).route_at(hash.bits()), hash) }
     }
 
-    /// The same, wherever there is one, after any rebuild that is needed. Only if it may `collide`
+    /// The same wherever there is one, once that has failed, and after any rebuild that is needed. Only if it may `collide`
     /// does it go past the limit on collisions.
     #[inline(never)]
     pub(super) fn claim<'g>(
@@ -213,25 +244,45 @@ impl Index {
         hash: KeyHash,
         collide: bool,
         hash_node: HashNode<'_>,
-    ) -> Result<Place<'g>, NoSlot> {
+    ) -> Result<Slot<'g>, NoSlot> {
         let mut failures = 0;
         while failures < FAILED_REBUILDS {
             let segment = self.segment(pin, hash.bits());
             if !segment.is_open() {
                 self.help(pin, segment, hash_node);
-                continue;
+            } else if !collide && self.is_hash_full(pin, segment, hash, hash_node) {
+                return Err(NoSlot::Collisions);
+            } else if let Some(slot) = segment.claim_spilled(hash, failures > 0) {
+                return Ok(slot);
+            } else {
+                failures += u32::from(self.rebuild(pin, segment, Fit::Roomy, hash_node).is_err());
             }
-            let claimed = segment.claim_home(hash).map(Ok);
-            match claimed.unwrap_or_else(|| segment.claim_spilled(hash, failures > 0, collide)) {
-                Ok(place) => return Ok(place),
-                Err(Refusal::Collisions) => return Err(NoSlot::Collisions),
-                Err(Refusal::Crowded) => {
-                    failures +=
-                        u32::from(self.rebuild(pin, segment, Fit::Roomy, hash_node).is_err());
-                }
+            if let Some(slot) = self.claim_home(pin, hash) {
+                return Ok(slot);
             }
         }
         Err(NoSlot::OutOfMemory)
+    }
+
+    fn is_hash_full(
+        &self,
+        pin: Pin<'_>,
+        segment: &Segment,
+        hash: KeyHash,
+        hash_node: HashNode<'_>,
+    ) -> bool {
+        let has_hash = |node: &NodeRef<'_>| {
+            node.state.is_live() && hash_node(node.address, node.state) == hash
+        };
+        let nodes = || {
+            segment
+                .search(hash)
+                .filter_map(|slot| self.occupant(pin, slot))
+        };
+        // The cheaper tests rule out nearly every case.
+        segment.spilled[1].get() > 0
+            && segment.count_tagged(hash) >= MOST_COLLISIONS
+            && nodes().filter(has_hash).nth(MOST_COLLISIONS - 1).is_some()
     }
 
     /// Moves the slot on from a node that this thread has replaced, which may then be retired.
@@ -240,85 +291,77 @@ impl Index {
     pub(super) fn advance<'g>(
         &self,
         pin: Pin<'g>,
-        place: Place<'g>,
+        slot: Slot<'g>,
         old: NodeId,
         new: NodeId,
-    ) -> Place<'g> {
-        if place.segment.is_open() && place.word().advance(old, new) {
-            return place;
+    ) -> Slot<'g> {
+        if slot.segment.is_open() && slot.word().advance(old, new) {
+            return slot;
         }
-        self.catch_up(pin, place).unwrap_or(place)
+        self.catch_up(pin, slot).unwrap_or(slot)
     }
 
     /// Settles a slot, and moves it to the end of its chain, for replacers that may have stalled.
-    #[inline]
-    fn catch_up<'g>(&self, pin: Pin<'g>, place: Place<'g>) -> Option<Place<'g>> {
-        out_of_line(move || {
-            let place = self.settle(pin, place)?;
-            while let Some(id) = place.node()
-                && let Some(successor) = self.read(pin, id).state.successor()
-            {
-                place.word().advance(id, successor);
-            }
-            Some(place)
-        })
+    #[cold]
+    fn catch_up<'g>(&self, pin: Pin<'g>, slot: Slot<'g>) -> Option<Slot<'g>> {
+        let slot = self.settle(pin, slot)?;
+        while let Some(id) = slot.node()
+            && let Some(successor) = self.read(pin, id).state.successor()
+        {
+            slot.word().advance(id, successor);
+        }
+        Some(slot)
     }
 
     /// Empties the slot of a node that this thread has ended, which may then be retired. `last` is
-    /// the state that it had. Says whether its segment should shrink.
+    /// the state that it had. Says whether that emptied its bucket.
     #[inline(always)]
     pub(super) fn unlink(
         &self,
         pin: Pin<'_>,
-        place: Place<'_>,
+        slot: Slot<'_>,
         id: NodeId,
         last: State,
         hash: Option<KeyHash>,
     ) -> bool {
-        let settled = match place.segment.is_open() && place.node() == Some(id) {
-            true => Some(place),
-            false => self.catch_up(pin, place),
+        let settled = match slot.segment.is_open() && slot.node() == Some(id) {
+            true => Some(slot),
+            false => self.catch_up(pin, slot),
         };
-        let Some(place) = settled else { return false };
-        place.release(hash);
+        let Some(slot) = settled else { return false };
+        slot.release(hash);
         if last.expires() {
-            self.note(pin, place, Order::Deadline, UNBOUNDED);
+            self.note(pin, slot, Order::Deadline, UNBOUNDED);
         }
-        if self.orders().len() > 1 {
-            out_of_line(move || self.note_ranking(pin, place, true));
+        if self.orders.len() > 1 {
+            self.note_vacated(pin, slot);
         }
-        place.bucket().is_empty() && self.is_sparse(place.segment)
+        slot.bucket().is_empty()
     }
 
-    /// Accounts for the deadline in `state`, which this thread has just given the entry at `place`.
-    #[inline]
+    /// Accounts for the deadline in `state`, which this thread has just given the entry at `slot`.
     pub(super) fn note_deadline(
         &self,
         pin: Pin<'_>,
-        place: Place<'_>,
+        slot: Slot<'_>,
         state: State,
         is_earlier: bool,
     ) {
         // A copy that misses a later deadline only has a bound that is too low.
-        if let Some(place) = if is_earlier {
-            self.settle(pin, place)
+        if let Some(slot) = if is_earlier {
+            self.settle(pin, slot)
         } else {
-            Some(place)
+            Some(slot)
         } {
-            self.note(
-                pin,
-                place,
-                Order::Deadline,
-                state.deadline().moment().bits(),
-            );
+            self.note(pin, slot, Order::Deadline, state.deadline().moment().bits());
         }
     }
 
     /// Accounts for the usage that a new entry was published with.
-    #[inline]
-    pub(super) fn note_usage(&self, pin: Pin<'_>, place: Place<'_>, usage: Usage) {
-        if let Usage::Stamp(_) = usage {
-            out_of_line(move || self.note_ranking(pin, place, false));
+    #[inline(always)]
+    pub(super) fn note_usage(&self, pin: Pin<'_>, slot: Slot<'_>) {
+        if !slot.segment.stamps.is_empty() {
+            self.note_stamp(pin, slot);
         }
     }
 

@@ -1,16 +1,17 @@
 //! Finding the entries that come first, by deadline or by last use, and those that have weight.
 //!
-//! Each bucket has a bound with a witness, the lane that holds its least value. Whoever takes that
-//! value away corrects the bound at once, so bounds do not go stale in bulk, and no search pays for
-//! earlier writes. A bucket's bound is set only after those above it, in its segment and in the
+//! Each bucket has a floor with a witness, the lane that holds its least value. Whoever takes that
+//! value away corrects the floor at once, so floors do not go stale in bulk, and no search pays for
+//! earlier writes. A bucket's floor is set only after those above it, in its segment and in the
 //! directory, are low enough. So a writer whose value is no lower has nothing to do.
 
 use super::directory::Directory;
 use super::geometry::scale;
-use super::min_tree::{Bound, UNBOUNDED};
-use super::segment::{Place, Segment};
-use super::{Index, Occupant, Ranking};
+use super::min_tree::{Floor, UNBOUNDED};
+use super::segment::{Segment, Slot};
+use super::{Index, Ranking};
 use crate::raw::epoch::Pin;
+use crate::raw::pool::NodeId;
 use crate::sync::Ordering::{Relaxed, SeqCst};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,16 +22,7 @@ pub(crate) enum Order {
     Weighted,
 }
 
-/// What the eviction policy records about a new entry.
-#[derive(Clone, Copy)]
-pub(crate) enum Usage {
-    None,
-    Rank(u16),
-    /// It has fewer than 60 bits.
-    Stamp(u64),
-}
-
-/// A pass over the buckets whose bound is low enough. It needs no pin between steps.
+/// A pass over the buckets whose floor is low enough. It needs no pin between steps.
 pub(crate) struct Scan {
     /// `None` once it has reached the end.
     position: Option<u64>,
@@ -54,7 +46,7 @@ impl Scan {
     pub(crate) fn from_bucket(segment: &Segment, bucket: u32) -> Self {
         Self {
             position: Some(segment.start),
-            within: (segment.geometry.salt(), bucket as usize),
+            within: (segment.geometry.salt, bucket as usize),
             wraps: true,
         }
     }
@@ -66,26 +58,26 @@ impl Scan {
 }
 
 impl Directory {
-    /// Brings an entry's bound up to that of its segment.
+    /// Brings an entry's floor up to that of its segment.
     pub(super) fn revise(&self, pin: Pin<'_>, order: Order, entry: usize) {
-        let tree = &self.bounds[order as usize];
-        let least = || self.segment(entry).bounds[order as usize].least();
-        if least() > tree.bound(entry).value() && tree.revise(pin, entry, |_| Bound::plain(least()))
+        let tree = &self.floors[order as usize];
+        let least = || self.segment(entry).floors[order as usize].least();
+        if least() > tree.floor(entry).value()
+            && let Some(old) = tree.revise(pin, entry, |_| Floor::plain(least()))
         {
-            tree.raise_above(pin, entry);
+            tree.raise_above(pin, entry, old, true);
         }
     }
 }
 
-impl<'g> Place<'g> {
-    /// For a slot that is claimed and not published yet.
-    #[inline]
-    pub(in crate::raw) fn set_usage(self, usage: Usage) {
-        match usage {
-            Usage::None => {}
+impl<'g> Slot<'g> {
+    /// Records a rank, or else a stamp of fewer than 60 bits.
+    #[inline(always)]
+    pub(in crate::raw) fn set_usage(self, usage: u64) {
+        match self.segment.ranks.get(self.number()) {
             // Relaxed: a hint.
-            Usage::Rank(rank) => self.rank().store(rank, Relaxed),
-            Usage::Stamp(stamp) => self.segment.stamps[self.number()].store(stamp, SeqCst),
+            Some(rank) => rank.store(usage as u16, Relaxed),
+            None => self.segment.stamps[self.number()].store(usage, SeqCst),
         }
     }
 
@@ -97,71 +89,97 @@ impl<'g> Place<'g> {
     }
 }
 
-impl Index {
-    /// The orders that it keeps. The first is by deadline.
-    #[inline]
-    pub(super) fn orders(&self) -> &'static [Order] {
+impl Ranking {
+    pub(super) fn orders(self) -> &'static [Order] {
         use Order::{Deadline, Stamp, Weighted};
-        match self.ranking {
-            Ranking::None | Ranking::Ranks { weighed: false } => &[Deadline],
-            Ranking::Ranks { weighed: true } => &[Deadline, Weighted],
-            Ranking::Stamps { weighed: false } => &[Deadline, Stamp],
-            Ranking::Stamps { weighed: true } => &[Deadline, Stamp, Weighted],
+        match self {
+            Self::None | Self::Ranks { weighed: false } => &[Deadline],
+            Self::Ranks { weighed: true } => &[Deadline, Weighted],
+            Self::Stamps { weighed: false } => &[Deadline, Stamp],
+            Self::Stamps { weighed: true } => &[Deadline, Stamp, Weighted],
         }
     }
+}
 
+impl Index {
     /// What a slot has now, or [`UNBOUNDED`].
-    #[inline]
-    pub(super) fn value_at(&self, pin: Pin<'_>, place: Place<'_>, order: Order) -> u64 {
+    #[inline(always)]
+    pub(super) fn value_at(&self, pin: Pin<'_>, slot: Slot<'_>, order: Order) -> u64 {
         let entry =
-            || (self.occupant(pin, place)).filter(|it| it.state.is_live() || it.state.is_pending());
+            || (self.occupant(pin, slot)).filter(|it| it.state.is_live() || it.state.is_pending());
         match order {
             Order::Deadline => entry().map_or(UNBOUNDED, |it| it.state.deadline().moment().bits()),
-            Order::Weighted if !entry().is_some_and(|it| self.has_weight(it)) => UNBOUNDED,
-            Order::Weighted if place.segment.stamps.is_empty() => 0,
-            Order::Stamp | Order::Weighted => place.stamp(),
-        }
-    }
-
-    /// For an occupant that is live or pending. `false` if entries are not weighed.
-    #[inline]
-    pub(super) fn has_weight(&self, occupant: Occupant<'_>) -> bool {
-        matches!(self.ranking, Ranking::Ranks { weighed: true } | Ranking::Stamps { weighed: true })
-            // SAFETY: the occupant's pin protects the node.
-            && unsafe { self.pool.last_field(occupant.id) }.get() > 0
-    }
-
-    /// Accounts for the value that `place` now has: [`UNBOUNDED`] if it has none.
-    #[inline]
-    pub(super) fn note(&self, pin: Pin<'_>, place: Place<'_>, order: Order, value: u64) {
-        let bucket = place.bucket_number() as u32;
-        let bound = place.segment.bounds[order as usize].bound(bucket as usize);
-        let is_witness = bound.witness() == place.lane();
-        if bound.is_mark() || value < bound.value() || (is_witness && value != bound.value()) {
-            let lowered = Bound::new(value, place.lane());
-            self.correct(pin, place.segment, bucket, order, lowered);
-        }
-    }
-
-    /// Accounts for the stamp and the weight that `place` now has, unless it `is_vacated`.
-    pub(super) fn note_ranking(&self, pin: Pin<'_>, place: Place<'_>, is_vacated: bool) {
-        for &order in &self.orders()[1..] {
-            let value = match is_vacated {
-                true => UNBOUNDED,
-                false => self.value_at(pin, place, order),
-            };
-            self.note(pin, place, order, value);
-            // Its remover may have come first, and no search for weight corrects a bound.
-            if order == Order::Weighted
-                && value != UNBOUNDED
-                && self.value_at(pin, place, order) == UNBOUNDED
-            {
-                self.note(pin, place, order, UNBOUNDED);
+            // SAFETY: the pin protects the node.
+            Order::Weighted if !entry().is_some_and(|it| unsafe { self.has_weight(it.id) }) => {
+                UNBOUNDED
             }
+            Order::Weighted if slot.segment.stamps.is_empty() => 0,
+            Order::Stamp | Order::Weighted => slot.stamp(),
         }
     }
 
-    /// Sets a bucket's bound to its least value. That is `candidate` if it is below the old bound.
+    /// # Safety
+    ///
+    /// Entries are weighed, and the node was live or pending during a pin that still lasts.
+    #[inline]
+    pub(super) unsafe fn has_weight(&self, node: NodeId) -> bool {
+        // SAFETY: as the caller promises.
+        unsafe { self.pool.last_field(node) }.get() > 0
+    }
+
+    /// Accounts for the value that `slot` now has: [`UNBOUNDED`] if it has none. Says whether that
+    /// took a correction.
+    #[inline(always)]
+    pub(super) fn note(&self, pin: Pin<'_>, slot: Slot<'_>, order: Order, value: u64) -> bool {
+        let floor = slot.segment.floors[order as usize].floor(slot.bucket_number() as usize);
+        let is_witness = floor.witness() == slot.lane();
+        let is_wrong =
+            floor.is_mark() || value < floor.value() || (is_witness && value != floor.value());
+        if is_wrong {
+            self.correct(
+                pin,
+                slot.segment,
+                slot.bucket_number(),
+                order,
+                Floor::new(value, slot.lane()),
+            );
+        }
+        is_wrong
+    }
+
+    #[inline(never)]
+    pub(super) fn note_vacated(&self, pin: Pin<'_>, slot: Slot<'_>) {
+        (self.orders[1..].iter()).for_each(|&order| _ = self.note(pin, slot, order, UNBOUNDED));
+    }
+
+    #[inline(never)]
+    pub(super) fn note_stamp(&self, pin: Pin<'_>, slot: Slot<'_>) {
+        self.note(pin, slot, Order::Stamp, slot.stamp());
+    }
+
+    /// Accounts for an entry that had weight, or none, since it got its stamp.
+    pub(super) fn note_weight(&self, pin: Pin<'_>, slot: Slot<'_>, has_weight: bool) {
+        let stamp = || {
+            if slot.segment.stamps.is_empty() {
+                0
+            } else {
+                slot.stamp()
+            }
+        };
+        // Its remover may have come first, and no search for weight corrects a floor.
+        if self.note(
+            pin,
+            slot,
+            Order::Weighted,
+            if has_weight { stamp() } else { UNBOUNDED },
+        ) && has_weight
+            && self.value_at(pin, slot, Order::Weighted) == UNBOUNDED
+        {
+            self.note(pin, slot, Order::Weighted, UNBOUNDED);
+        }
+    }
+
+    /// Sets a bucket's floor to its least value. That is `candidate` if it is below the old floor.
     #[inline(never)]
     pub(super) fn correct(
         &self,
@@ -169,38 +187,45 @@ impl Index {
         segment: &Segment,
         bucket: u32,
         order: Order,
-        candidate: Bound,
+        candidate: Floor,
     ) {
-        let tree = &segment.bounds[order as usize];
-        let rose = tree.revise(pin, bucket as usize, |old| {
+        let tree = &segment.floors[order as usize];
+        let risen_from = tree.revise(pin, bucket as usize, |old| {
             let new = match candidate.value() < old.value() {
                 true => candidate,
+                // Each is a loop of its own.
+                false if order == Order::Stamp => {
+                    self.least_in(pin, segment, bucket, Order::Stamp, old)
+                }
                 false => self.least_in(pin, segment, bucket, order, old),
             };
             if old.is_mark() || new.value() < old.value() {
-                tree.lower(bucket as usize, 1, new.value());
+                tree.lower(bucket as usize, false, new.value());
                 self.lower_directory(pin, segment, order, new.value());
             }
             new
         });
-        if rose && tree.raise_above(pin, bucket as usize) {
+        if risen_from
+            .is_some_and(|old| tree.raise_above(pin, bucket as usize, old, order != Order::Stamp))
+        {
             self.raise_directory(pin, segment, order);
         }
     }
 
+    #[inline(always)]
     fn least_in(
         &self,
         pin: Pin<'_>,
         segment: &Segment,
         bucket: u32,
         order: Order,
-        old: Bound,
-    ) -> Bound {
-        let mut least = Bound::NONE;
-        for place in segment.places_in(bucket) {
-            let value = self.value_at(pin, place, order);
+        old: Floor,
+    ) -> Floor {
+        let mut least = Floor::NONE;
+        for slot in segment.slots_of(bucket) {
+            let value = self.value_at(pin, slot, order);
             if value != UNBOUNDED {
-                least.lower_to(Bound::new(value, place.lane()));
+                least.lower_to(Floor::new(value, slot.lane()));
                 // Whoever has brought a lower one will come here too.
                 if value == old.value() {
                     break;
@@ -219,8 +244,8 @@ impl Index {
     ) {
         if value != UNBOUNDED {
             let directory = self.directory(pin);
-            let tree = &directory.bounds[order as usize];
-            (directory.entries_for(segment)).for_each(|entry| tree.lower(entry, 0, value));
+            let tree = &directory.floors[order as usize];
+            (directory.entries_for(segment)).for_each(|entry| tree.lower(entry, true, value));
         }
     }
 
@@ -232,10 +257,10 @@ impl Index {
     /// A lower bound on every value.
     #[inline]
     pub(super) fn least(&self, pin: Pin<'_>, order: Order) -> u64 {
-        self.directory(pin).bounds[order as usize].least()
+        self.directory(pin).floors[order as usize].least()
     }
 
-    /// The next bucket whose bound is at most `limit`.
+    /// The next bucket whose floor is at most `limit`.
     pub(super) fn next_at_most<'g>(
         &'g self,
         pin: Pin<'g>,
@@ -245,20 +270,20 @@ impl Index {
     ) -> Option<(&'g Segment, u32)> {
         loop {
             let directory = self.directory(pin);
-            let (tree, len) = (&directory.bounds[order as usize], directory.len());
+            let (tree, len) = (&directory.floors[order as usize], directory.len());
             let next = |position| tree.next_at_most(pin, limit, scale(position, len));
             let Some(entry) = scan.position.and_then(next) else {
                 *scan = std::mem::take(&mut scan.wraps).then(|| Scan::from(0))?;
                 continue;
             };
             let segment = directory.segment(entry);
-            let salt = segment.geometry.salt();
+            let salt = segment.geometry.salt;
             let from = if scan.within.0 == salt {
                 scan.within.1
             } else {
                 0
             };
-            if let Some(bucket) = segment.bounds[order as usize].next_at_most(pin, limit, from) {
+            if let Some(bucket) = segment.floors[order as usize].next_at_most(pin, limit, from) {
                 (scan.position, scan.within) = (Some(segment.start), (salt, bucket + 1));
                 return Some((segment, bucket as u32));
             }

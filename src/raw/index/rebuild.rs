@@ -5,14 +5,17 @@
 //! Nothing half copied is ever shared, so a `Hash` that panics, stalls, calls back or changes its
 //! answer can cost only the copy.
 
-use super::change::{Move, Source, Standing};
-use super::copy::Resident;
-use super::geometry::KeyHash;
+use std::ptr::NonNull;
+
+use super::change::{Move, Standing};
+use super::copy::Plan;
+use super::geometry::{KeyHash, Size};
 use super::segment::Segment;
 use super::status::Status;
-use super::{Index, LANES, Occupant};
+use super::{Index, LANES};
 use crate::raw::epoch::Pin;
-use crate::raw::memory::{AllocError, try_collect};
+use crate::raw::memory::{AllocError, try_collect, try_vec};
+use crate::raw::pool::State;
 use crate::sync::TINY;
 
 /// Keys for each home bucket: in a full table, after growth, and where a segment shrinks.
@@ -29,8 +32,8 @@ const MOST_ENTRIES_PER_SEGMENT: usize = if TINY { 4 } else { 64 };
 /// A `Hash` that writes to the table could otherwise start rebuilds within rebuilds without end.
 const DEEPEST_NESTING: u64 = 2;
 
-/// Hashes the key of a node that is live or pending.
-pub(in crate::raw) type HashNode<'a> = &'a dyn Fn(Occupant<'_>) -> KeyHash;
+/// Hashes the key of the node at an address, which was live or pending during the pin.
+pub(in crate::raw) type HashNode<'a> = &'a dyn Fn(NonNull<u8>, State) -> KeyHash;
 
 /// How much room a rebuilt segment gets.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -120,60 +123,63 @@ impl Index {
         fit: Fit,
         hash: HashNode<'_>,
     ) -> Result<bool, AllocError> {
-        let (mut residents, mut sources) = (Vec::new(), Vec::new());
-        for (number, &(segment, version)) in old.iter().enumerate() {
-            if !self.gather(pin, (segment, version), number, hash, &mut residents)? {
-                return Ok(false);
-            }
-            let moves = try_collect((0..segment.buckets.len() * LANES).map(|_| Move::NOWHERE))?;
-            sources.push(Source {
-                segment,
-                version,
-                moves,
-            });
-        }
-        let (first, keys) = (old[0].0, residents.len());
-        let mut depth = first.depth - (old.len() as u32 - 1);
+        let (first, is_merge) = (old[0].0, old.len() > 1);
+        let keys: usize = old.iter().map(|(segment, _)| segment.len()).sum();
+        let mut depth = first.depth - u32::from(is_merge);
         let mut reserved = if fit == Fit::Tight {
             0
         } else {
             first.reserved.get()
         };
-        let mut parts: Vec<(u64, &[Resident])> = vec![(first.start, &residents)];
-        let high;
-        if old.len() == 1
-            && self.homes_for(keys, depth, reserved, fit) > MOST_HOMES
-            && 2 << depth <= MOST_ENTRIES_PER_SEGMENT * self.segments.get()
+        let is_too_large =
+            |keys, depth, reserved| self.homes_for(keys, depth, reserved, fit) > MOST_HOMES;
+        // Room is reserved for all hashes alike, so that is no sign of skew.
+        let is_split = !is_merge
             && depth < u32::BITS - 1
-        {
-            let bit = 1 << (u64::BITS - 1 - depth);
+            && (is_too_large(0, depth, reserved)
+                || (is_too_large(keys, depth, 0)
+                    && 2 << depth <= MOST_ENTRIES_PER_SEGMENT * self.segments.get()));
+        let bit = u64::from(is_split) << (u64::BITS - 1 - depth);
+
+        let room = keys + LANES;
+        let (mut halves, mut slots) = ([try_vec(room)?, try_vec(room * usize::from(is_split))?], 0);
+        for &(segment, version) in old {
+            if !self.gather(pin, (segment, version), (slots, bit), hash, &mut halves) {
+                return Ok(false);
+            }
+            slots += segment.buckets() as usize * LANES;
+        }
+        if is_split {
             (depth, reserved) = (depth + 1, reserved.div_ceil(2));
             self.deepen(pin, depth)?;
-            high = Resident::split_off(&mut residents, bit)?;
-            parts = vec![(first.start, &residents), (first.start | bit, &high)];
         }
-        let mut new = Vec::new();
-        for (number, (start, residents)) in parts.into_iter().enumerate() {
-            // A reservation that needs more splits is met by the last of them.
-            let is_met =
-                self.homes_for(0, depth, reserved, fit) <= MOST_HOMES || depth == first.depth;
-            let homes = self.homes_for(residents.len(), depth, reserved * u64::from(is_met), fit);
-            let salt = first.geometry.salt().wrapping_add(2 * number as u64);
-            let segment =
-                self.build((start, depth), homes, salt, residents, |resident, slot| {
-                    sources[resident.source()].moves[resident.slot()] = Move::to(number, slot);
-                })?;
-            segment.reserved.set(reserved);
-            new.push(segment);
+        // A reservation that needs more splits is met by the last of them.
+        let met = if is_too_large(0, depth, reserved) {
+            0
+        } else {
+            reserved
+        };
+        let mut moves = try_collect((0..slots).map(|_| Move::NOWHERE))?;
+        let mut new = try_vec(2)?;
+        for (number, residents) in halves[..=usize::from(is_split)].iter().enumerate() {
+            let plan = Plan {
+                start: first.start | (number as u64 * bit),
+                depth,
+                size: Size::at_least(self.homes_for(residents.len(), depth, met, fit)),
+                salt: first.geometry.salt,
+                number,
+            };
+            new.push(self.build(plan, old, residents, &mut moves)?);
+            new[number].reserved.set(reserved);
         }
-        Ok(self.publish(pin, sources, new))
+        Ok(self.publish(pin, old, moves, new))
     }
 
     /// Whether a sample of its buckets, and then a count, shows that it has too much room.
-    pub(super) fn is_sparse(&self, segment: &Segment) -> bool {
+    fn is_sparse(&self, segment: &Segment) -> bool {
         const SAMPLES: u32 = 8;
-        let homes = segment.geometry.homes();
-        let load = |sample| segment.occupied(sample * (homes / SAMPLES)).count() as f64;
+        let homes = segment.geometry.homes;
+        let load = |sample| segment.occupied(sample * (homes / SAMPLES)).len() as f64;
         (homes > 2 || segment.depth > 0)
             && segment.reserved.get() == 0
             && (homes < SAMPLES || (0..SAMPLES).map(load).sum::<f64>() <= 8.0 * SPARSE_LOAD)
@@ -181,7 +187,7 @@ impl Index {
     }
 
     /// Merges the segment at `position` with its neighbours while they are small, and rebuilds it
-    /// if it then has too much room.
+    /// if it then has too much room. Unless it is to fit tightly, it must be sparse to begin with.
     #[cold]
     pub(in crate::raw) fn shrink(
         &self,
@@ -190,7 +196,8 @@ impl Index {
         fit: Fit,
         hash: HashNode<'_>,
     ) -> Result<(), AllocError> {
-        if pin.participant.rebuilds.get() > 0 {
+        let is_dense = || fit == Fit::Roomy && !self.is_sparse(self.segment(pin, position));
+        if pin.participant.rebuilds.get() > 0 || is_dense() {
             return Ok(());
         }
         let mut has_merged = false;
@@ -198,8 +205,8 @@ impl Index {
             has_merged = true;
         }
         let segment = self.segment(pin, position);
-        let homes = segment.geometry.homes();
-        let needed = self.homes_for(segment.len(), segment.depth, 0, fit);
+        let homes = segment.geometry.homes;
+        let needed = Size::at_least(self.homes_for(segment.len(), segment.depth, 0, fit)).homes();
         let is_too_large = match fit {
             Fit::Roomy => needed < homes && self.is_sparse(segment),
             // Tiny builds always rebuild, which lets a check ask for that.
@@ -256,7 +263,7 @@ impl Index {
     ) -> Result<Option<u64>, AllocError> {
         let segment = self.segment(pin, position);
         let share = (keys as u64).div_ceil(1 << segment.depth);
-        if segment.geometry.homes() >= self.homes_for(0, segment.depth, share, Fit::Roomy) {
+        if segment.geometry.homes >= self.homes_for(0, segment.depth, share, Fit::Roomy) {
             return Ok(segment.next_position());
         }
         segment.reserved.set(share);

@@ -1,7 +1,7 @@
-//! The index as expiry and eviction see it: slots and their bounds, but no key or value.
+//! The index as expiry and eviction see it: slots and their floors, but no key or value.
 
-use super::min_tree::{Bound, UNBOUNDED};
-use super::{Index, Order, Place, Scan, Segment, Usage};
+use super::min_tree::{Floor, UNBOUNDED};
+use super::{Index, Order, Scan, Segment, Slot};
 use crate::raw::epoch::Pin;
 use crate::raw::platform::Access;
 
@@ -30,9 +30,9 @@ impl<'g> Slots<'g> {
 
     /// Starts fetching the node in a slot, which is about to be changed.
     #[inline]
-    pub(crate) fn prefetch(self, place: Place<'g>) {
-        self.confirm(place.segment);
-        self.index.prefetch(self.pin, place, Access::Write);
+    pub(crate) fn prefetch(self, slot: Slot<'g>) {
+        self.confirm(slot.segment);
+        self.index.prefetch(self.pin, slot, Access::Write);
     }
 
     /// A lower bound on every value, unless there is none.
@@ -58,23 +58,25 @@ impl<'g> Slots<'g> {
         order: Order,
         segment: &'g Segment,
         bucket: u32,
-    ) -> Option<Place<'g>> {
-        let lane = segment.bounds[order as usize]
-            .bound(bucket as usize)
+    ) -> Option<Slot<'g>> {
+        let lane = segment.floors[order as usize]
+            .floor(bucket as usize)
             .witness();
-        segment.places_in(bucket).find(|place| place.lane() == lane)
+        segment
+            .slot(bucket, lane)
+            .filter(|_| segment.occupied(bucket).bits() >> lane & 1 != 0)
     }
 
-    /// Sets a bucket's bound to its least value, if it is at most `limit`.
+    /// Sets a bucket's floor to its least value, if it is at most `limit`.
     pub(crate) fn correct(self, order: Order, segment: &'g Segment, bucket: u32, limit: u64) {
         self.confirm(segment);
-        if segment.bounds[order as usize]
-            .bound(bucket as usize)
+        if segment.floors[order as usize]
+            .floor(bucket as usize)
             .value()
             <= limit
         {
             self.index
-                .correct(self.pin, segment, bucket, order, Bound::NONE);
+                .correct(self.pin, segment, bucket, order, Floor::NONE);
         }
     }
 
@@ -86,22 +88,28 @@ impl<'g> Slots<'g> {
     /// Whether [`Self::next_weighted`] would stop at this bucket.
     #[inline]
     pub(crate) fn is_weighted(self, segment: &'g Segment, bucket: u32) -> bool {
-        segment.bounds[Order::Weighted as usize]
-            .bound(bucket as usize)
+        segment.floors[Order::Weighted as usize]
+            .floor(bucket as usize)
             .value()
             != UNBOUNDED
     }
 
-    /// Accounts for the entry that a write has put in `place`, which may weigh more or less.
-    pub(crate) fn note_weight(self, place: Place<'g>) {
-        self.confirm(place.segment);
-        self.index.note_ranking(self.pin, place, false);
+    /// Accounts for the entry that a write has put in `slot`, which may weigh more or less.
+    #[inline]
+    pub(crate) fn note_weight(self, slot: Slot<'g>, has_weight: bool) {
+        self.confirm(slot.segment);
+        self.index.note_weight(self.pin, slot, has_weight);
     }
 
     /// Gives a slot a new stamp, of fewer than 60 bits.
-    pub(crate) fn set_stamp(self, place: Place<'g>, stamp: u64) {
-        self.confirm(place.segment);
-        place.set_usage(Usage::Stamp(stamp));
-        self.index.note_ranking(self.pin, place, false);
+    #[inline]
+    pub(crate) fn set_stamp(self, slot: Slot<'g>, stamp: u64) {
+        self.confirm(slot.segment);
+        slot.set_usage(stamp);
+        self.index.note(self.pin, slot, Order::Stamp, stamp);
+        if self.index.orders.len() > 2 {
+            let has_weight = self.index.value_at(self.pin, slot, Order::Weighted) != UNBOUNDED;
+            self.note_weight(slot, has_weight);
+        }
     }
 }

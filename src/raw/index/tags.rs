@@ -2,23 +2,51 @@
 //!
 //! Each back end takes two words and returns one bit a byte, the low word's low byte first.
 
-#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+use super::geometry::KeyHash;
+
 #[inline]
-pub(super) fn equal_bytes([low, high]: [u64; 2], tag: u8) -> u32 {
-    use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set_epi64x, _mm_set1_epi32};
-    // SAFETY: SSE2 is enabled, and nothing here touches memory.
-    unsafe {
-        let bytes = _mm_set_epi64x(high.cast_signed(), low.cast_signed());
-        let tags = _mm_set1_epi32((u32::from(tag) * 0x0101_0101).cast_signed());
-        _mm_movemask_epi8(_mm_cmpeq_epi8(bytes, tags)).cast_unsigned()
-    }
+pub(crate) fn equal_bytes(words: [u64; 2], byte: u8) -> u32 {
+    #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+    return in_vector(words, &[byte; 16]);
+    #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+    return in_half(words[0], byte) | in_half(words[1], byte) << 8;
 }
 
-#[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+/// The bytes that equal the key's tag.
 #[inline]
-pub(super) fn equal_bytes(words: [u64; 2], tag: u8) -> u32 {
-    let [low, high] = words.map(|word| in_half(word, tag));
-    low | high << 8
+pub(super) fn tagged(words: [u64; 2], hash: KeyHash) -> u32 {
+    #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+    {
+        /// By a hash's low byte, its tag sixteen times. That takes fewer instructions than a broadcast.
+        #[repr(align(16))]
+        struct Tags([[u8; 16]; 256]);
+        const TAGS: &Tags = &{
+            let (mut rows, mut byte) = ([[0; 16]; 256], 0);
+            while byte < rows.len() {
+                rows[byte] = [KeyHash::from_bits(byte as u64).tag(); 16];
+                byte += 1;
+            }
+            Tags(rows)
+        };
+        in_vector(words, &TAGS.0[usize::from(hash.bits() as u8)])
+    }
+    #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+    equal_bytes(words, hash.tag())
+}
+
+#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+#[inline]
+fn in_vector([low, high]: [u64; 2], bytes: &[u8; 16]) -> u32 {
+    use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set_epi64x};
+    // SAFETY: SSE2 is enabled, and it reads the sixteen `bytes`.
+    unsafe {
+        let words = _mm_set_epi64x(high.cast_signed(), low.cast_signed());
+        _mm_movemask_epi8(_mm_cmpeq_epi8(
+            words,
+            _mm_loadu_si128(bytes.as_ptr().cast()),
+        ))
+        .cast_unsigned()
+    }
 }
 
 #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
@@ -73,6 +101,11 @@ mod tests {
                 let both = u128::from_le_bytes(bytes);
                 let [low, high] = [both as u64, (both >> 64) as u64];
                 assert_eq!(equal_bytes([low, high], tag), expected);
+                let hash = KeyHash::from_bits(picks << 8 | u64::from(tag));
+                assert_eq!(
+                    tagged([low, high], hash),
+                    equal_bytes([low, high], hash.tag())
+                );
                 assert_eq!(
                     in_register(low, tag) | in_register(high, tag) << 8,
                     expected

@@ -4,10 +4,10 @@
 //! and a replacement cannot both win. Slots and tags only follow.
 //!
 //! ```text
-//!  bits     63..32            10     9      8        7       6..4    3..2       1         0
-//!  live   | deadline ............................................ | 0 unheard | endless | linked |
-//!  pending| deadline ............................................ |    10     | endless | linked |
-//!  other  | successor or ender | half | moved | passed | unheard | fate |  11  |         | linked |
+//!  bits     63..32               10     9       8        6..4   3   2         1         0
+//!  live   | deadline ........................................ | 0 | unheard | endless | linked |
+//!  pending| deadline ........................................ | 1 | endless | 0       | linked |
+//!  other  | successor or ender | half | moved | passed | fate | 1 | unheard | 1       | linked |
 //! ```
 //!
 //! Every access to a published state is `SeqCst`, and pairs with every other.
@@ -23,19 +23,19 @@ pub(in crate::raw) type NodeId = NonZeroU32;
 /// The key lives in another node.
 const LINKED: u64 = 1;
 const ENDLESS: u64 = 1 << 1;
-const PHASE: u64 = 0b11 << 2;
-/// Live, but `on_add` has not returned yet, so the exit callback falls to its caller.
-const UNHEARD: u64 = 0b01 << 2;
-const PENDING: u64 = 0b10 << 2;
-const OTHER: u64 = 0b11 << 2;
-const NOT_LIVE: u64 = 0b10 << 2;
+/// `on_add` has not returned yet, so the exit callback falls to its caller.
+const UNHEARD: u64 = 1 << 2;
+const NOT_LIVE: u64 = 1 << 3;
+const PHASE: u64 = NOT_LIVE | 1 << 1;
+const PENDING: u64 = NOT_LIVE;
+const OTHER: u64 = PHASE;
 
 const FATE_SHIFT: u32 = 4;
 const FATE: u64 = 0b111 << FATE_SHIFT | PHASE;
 const SUCCEEDED: u64 = 4 << FATE_SHIFT | OTHER;
 const ABORTED: u64 = 5 << FATE_SHIFT | OTHER;
 const CLAIMED: u64 = 6 << FATE_SHIFT | OTHER;
-const DIED_UNHEARD: u64 = 1 << 7;
+
 /// A later node goes on using the key, and will dispose of it.
 const KEY_PASSED: u64 = 1 << 8;
 /// The value was moved to a later node.
@@ -131,7 +131,7 @@ impl State {
     /// Of a live state.
     #[inline]
     pub(in crate::raw) fn is_unheard(self) -> bool {
-        self.0 & PHASE == UNHEARD
+        self.0 & UNHEARD != 0
     }
 
     /// Whether the node has a key and a value of its own, and shares neither.
@@ -150,10 +150,10 @@ impl State {
         self.0 & (PHASE | VALUE_MOVED) == OTHER | VALUE_MOVED
     }
 
-    /// Of a live or pending state.
+    /// Of a live state. Of a pending one, it has only the moment.
     #[inline]
     pub(in crate::raw) fn deadline(self) -> Deadline {
-        Deadline(self.0 & !(PHASE | LINKED))
+        Deadline(self.0 & !(NOT_LIVE | UNHEARD | LINKED))
     }
 
     /// Of a live or pending state.
@@ -190,12 +190,18 @@ impl State {
     }
 
     pub(in crate::raw) fn pending(self) -> Self {
-        Self(self.0 & !PHASE | PENDING)
+        Self(self.0 & !(UNHEARD | ENDLESS) | (self.0 & ENDLESS) << 1 | PENDING)
+    }
+
+    /// Of a pending state.
+    pub(in crate::raw) fn committed(self, unheard: bool) -> Self {
+        let deadline = Deadline(self.deadline().0 | (self.0 >> 1 & ENDLESS));
+        Self::live(deadline, self.is_linked(), unheard)
     }
 
     #[inline]
     pub(in crate::raw) fn with_deadline(self, deadline: Deadline) -> Self {
-        Self(self.0 & (PHASE | LINKED) | deadline.0)
+        Self(self.0 & (UNHEARD | LINKED) | deadline.0)
     }
 
     pub(in crate::raw) fn aborted(self) -> Self {
@@ -222,8 +228,7 @@ impl State {
 
     #[inline]
     fn dead(self, fate: u64, number: u32) -> Self {
-        let unheard = (self.0 & UNHEARD) * (DIED_UNHEARD / UNHEARD);
-        Self(self.0 & LINKED | unheard | fate | u64::from(number) << NUMBER_SHIFT)
+        Self(self.0 & (UNHEARD | LINKED) | fate | u64::from(number) << NUMBER_SHIFT)
     }
 }
 
@@ -259,7 +264,7 @@ impl AtomicState {
         loop {
             let state = self.load();
             if !state.is_live() {
-                return state.exit().filter(|_| state.0 & DIED_UNHEARD != 0);
+                return state.exit().filter(|_| state.0 & UNHEARD != 0);
             }
             if self.change(state, State(state.0 & !UNHEARD)) {
                 return None;
@@ -294,8 +299,12 @@ mod tests {
                 assert!(!state.key_passed() && !state.value_moved() && !state.credits(0));
                 assert!(!state.is_aborted() && !state.is_claimed());
                 assert_eq!((state.successor(), state.exit()), (None, None));
-                assert_eq!(state.deadline(), deadline);
+                assert_eq!(state.deadline().moment(), deadline.moment());
             }
+            assert_eq!(
+                (live.deadline(), live.pending().committed(true)),
+                (deadline, live)
+            );
         }
     }
 

@@ -1,0 +1,136 @@
+//! What becomes of a write for which there is no room.
+
+use std::hash::{BuildHasher, Hash};
+
+use super::counters::{Event, Total, count};
+use super::room::{Room, Setback};
+use super::write::{Rule, Write, Written};
+use super::{Bound, Core, Draft, Entry, Guard, Parts};
+use crate::error::FullReason;
+use crate::raw::{Deadline, Exit, Item, KeyHash, NoSlot, Tier};
+use crate::sync::Raised;
+use crate::unwind::FirstPanic;
+
+impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
+    #[cold]
+    pub(super) fn refuse(guard: &Guard<K, V>, reason: FullReason) -> FullReason {
+        count(guard, |it| it.add(Total::Refusals, 1));
+        reason
+    }
+
+    /// What comes of a try. `None` if the caller must look again. A refusal fills `refused`.
+    pub(super) fn conclude<'g>(
+        &'g self,
+        draft: &mut Draft<'g, K, V>,
+        room: &mut Room<'g, K, V>,
+        write: Write<'_>,
+        tried: Result<Written<'g, K, V>, Setback>,
+        refused: &mut Parts<K, V>,
+    ) -> Result<Option<Written<'g, K, V>>, FullReason> {
+        let (guard, is_cache) = (draft.guard(), self.bound.evicting().is_some());
+        let reason = match tried {
+            Ok(written) => return Ok(Some(written)),
+            Err(Setback::KeyChanged) => return Ok(None),
+            Err(Setback::NoSlot(NoSlot::OutOfMemory)) => FullReason::OutOfMemory,
+            Err(Setback::NoSlot(_))
+                if B::IS_BOUNDED && self.free_a_colliding_slot(draft, room, write.hash) =>
+            {
+                return Ok(None);
+            }
+            Err(why) if is_cache => {
+                room.release_permit();
+                if let Setback::NeverFits = why {
+                    count(guard, |it| it.add(Total::Refusals, 1));
+                }
+                return Ok(Some(self.leave_unstored(draft, write, None, why)));
+            }
+            Err(Setback::NoSlot(_)) => FullReason::Collisions,
+            Err(_) => FullReason::AtCapacity,
+        };
+        *refused = draft.take_parts();
+        // A key that rivals have seen is refused only when a rebuild has found no memory.
+        assert!(refused.is_some(), "tierhash: out of memory");
+        Err(Self::refuse(guard, reason))
+    }
+
+    /// The key's hash has all the entries that it may have. Says whether the write should try again.
+    fn free_a_colliding_slot<'g>(
+        &'g self,
+        draft: &Draft<'g, K, V>,
+        room: &mut Room<'g, K, V>,
+        hash: KeyHash,
+    ) -> bool {
+        let (guard, _held_back) = (draft.guard(), room.hold_back(&self.hooks));
+        if (guard.entries_near(hash))
+            .any(|it| self.unexpired(it).is_none() || it.key() == draft.key())
+        {
+            return true;
+        }
+        let Some(evicting) = self.bound.evicting() else {
+            return false;
+        };
+        let collides =
+            |it: &Entry<'g, K, V>| self.hash(it.key()) == hash && it.key() != draft.key();
+        let victim = (guard.entries_near(hash).filter(collides))
+            .min_by_key(|it| evicting.policy.recency(it.slot()));
+        // A failure means that another thread has made progress.
+        (victim.map(|victim| self.try_end_apart(victim, Exit::Evicted))).is_some()
+    }
+
+    /// The new value cannot be kept, but the old one is out of date and must go all the same.
+    pub(super) fn displace<'g>(
+        &self,
+        draft: &mut Draft<'g, K, V>,
+        write: Write<'_>,
+        old: Entry<'g, K, V>,
+        why: Setback,
+        held_back: Option<Raised<'_>>,
+    ) -> Option<Written<'g, K, V>> {
+        self.unexpired(old).filter(|now| now.is(old))?;
+        self.try_end_apart(old, Exit::Replaced).then_some(())?;
+        drop(held_back);
+        Some(self.leave_unstored(draft, write, Some(old.item()), why))
+    }
+
+    /// The write may count as stored and at once gone again: expired, or evicted by the writes in
+    /// flight that hold all the room.
+    fn leave_unstored<'g>(
+        &self,
+        draft: &mut Draft<'g, K, V>,
+        write: Write<'_>,
+        old: Option<Item<'g, K, V>>,
+        why: Setback,
+    ) -> Written<'g, K, V> {
+        let (guard, local) = (draft.guard(), draft.guard().local());
+        let exit = match why {
+            Setback::NeverFits => None,
+            Setback::Expired => Some(Exit::Expired),
+            // One of the writes in flight may be an add of this key, and only one can win.
+            _ => (old.is_some() || matches!(write.rule, Rule::Overwrite)).then_some(Exit::Evicted),
+        };
+        self.count_removed_weight(guard, write.weight);
+        let deadline = self.deadline_of(draft, write.life, None);
+        let new = draft.leave_unstored(deadline.unwrap_or(Deadline::NEVER));
+        // A callback that writes would otherwise cause itself again and again.
+        let outermost = local.is_passing_through.enter();
+        let exit = exit.filter(|_| outermost.is_some() && !local.nesting.is_nested());
+        if let Some(exit) = exit {
+            count(guard, |it| {
+                if old.is_none() {
+                    it.event(Event::Add, Tier::Primary);
+                }
+                it.exit(exit, Tier::Primary, || write.weight);
+            });
+            let mut panic = FirstPanic::default();
+            self.hooks.drain(guard, &local.nesting, &mut panic);
+            panic.catch(|| self.hooks.call_add(new.key(), new.value()));
+            panic.catch(|| self.hooks.call_exit(new.key(), new.value(), exit));
+            panic.resume();
+        }
+        Written {
+            new,
+            old,
+            was_kept: exit.is_some(),
+        }
+    }
+}
