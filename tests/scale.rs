@@ -104,10 +104,10 @@ fn soak_seconds() -> u64 {
     })
 }
 
-/// It rests on the scheduler, so it needs a machine that is otherwise idle.
+/// It rests on the scheduler, so it needs a machine that is otherwise idle. The soak ends with it.
 #[test]
 #[ignore = "takes a minute, or a tenth of SOAK_SECONDS"]
-fn soak_with_more_threads_than_cores() {
+fn oversubscribed() {
     const ENTRIES: usize = 4_096;
     const BYTES: usize = 4_096;
     static ALIVE: AtomicUsize = AtomicUsize::new(0);
@@ -116,9 +116,6 @@ fn soak_with_more_threads_than_cores() {
         fn drop(&mut self) {
             ALIVE.fetch_sub(1, Relaxed);
         }
-    }
-    if !has_own_process("true") {
-        return;
     }
     let cores = thread::available_parallelism().unwrap().get() as u64;
     let mixes = [(1, 0), (2, 0), (4, 0), (16, 0), (1, 4), (4, 4)];
@@ -165,9 +162,6 @@ fn soak() {
     const THREADS: u64 = 16;
     const SHARE: u64 = 62_500;
     const SAMPLES: usize = 20;
-    if !has_own_process("true") {
-        return;
-    }
     let seconds = soak_seconds();
     let capacity = (THREADS * SHARE) as usize;
     let table = Table::<u64, Box<u64>>::builder(capacity)
@@ -233,6 +227,7 @@ fn soak() {
         last <= settled + settled / 10,
         "memory grew in the second half"
     );
+    oversubscribed();
 }
 
 #[test]

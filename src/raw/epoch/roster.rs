@@ -143,6 +143,7 @@ const LAPSED: u64 = u64::MAX;
 /// A member that its thread writes only under a pin in which it has found the lease held.
 ///
 /// Every access to the lease is `SeqCst`, and pairs with every other.
+#[repr(C)]
 pub(in crate::raw) struct Leased<T> {
     lease: AtomicU64,
     item: T,

@@ -127,6 +127,9 @@ impl Packer {
 
 /// Nodes that one thread has retired. It adds to them without a locked instruction, yet any
 /// thread can take them, so nothing is stranded when it goes idle.
+///
+/// The counts come first, where they share a cache line with its lease.
+#[repr(C)]
 pub(in crate::raw) struct Ring {
     /// How many were ever added. Only the owner writes it.
     added: AtomicU64,

@@ -22,6 +22,7 @@ fn assert_idle_threads_are_free<T: Send + Sync + 'static>(
     repeat(1, move |_| {
         let [alone, beside] = [0, 64].map(|threads| {
             let (subject, meeting) = (Arc::new(new()), Arc::new(Barrier::new(threads + 1)));
+            visit(&subject);
             let spawn = |_| {
                 let (subject, meeting) = (Arc::clone(&subject), Arc::clone(&meeting));
                 thread::spawn(move || _ = (visit(&subject), meeting.wait(), meeting.wait()))
