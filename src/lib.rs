@@ -70,6 +70,7 @@ compile_error!("tierhash needs a target with 64-bit atomics");
 
 mod api;
 #[cfg(tierhash_checks)]
+#[path = "../instruments/checks.rs"]
 pub mod checks;
 mod cold;
 mod engine;
@@ -81,6 +82,7 @@ mod hooks;
 mod load;
 #[cfg(crossbeam_loom)]
 #[doc(hidden)]
+#[path = "../instruments/models.rs"]
 pub mod models;
 mod raw;
 mod stats;
@@ -107,5 +109,9 @@ pub use stats::{Stats, TierStats};
 struct Readme;
 
 #[cfg(doctest)]
-#[doc = include_str!("../tests/stack.md")]
-struct Stack;
+#[doc = include_str!("../tests/doc/stack.md")]
+struct StackUse;
+
+#[cfg(doctest)]
+#[path = "../tests/doc/compile_fail.rs"]
+mod compile_fail;

@@ -2,8 +2,7 @@
 
 mod builder;
 mod cache;
-#[cfg(doctest)]
-mod compile_fail;
+
 mod entry_ref;
 mod fetching;
 mod iter;

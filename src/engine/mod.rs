@@ -5,6 +5,7 @@
 //! callbacks run.
 
 #[cfg(tierhash_checks)]
+#[path = "../../instruments/audit_engine.rs"]
 mod audit;
 mod bound;
 mod compute;

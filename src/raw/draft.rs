@@ -116,11 +116,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         }
         // SAFETY: as the caller promises.
         unsafe {
-            node.put_link(if other.item.state.is_linked() {
-                other.item.node.link()
-            } else {
-                other.id
-            });
+            node.put_link(other.key_holder());
             node.put_value(value);
             Draft {
                 guard: self,

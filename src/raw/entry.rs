@@ -154,6 +154,17 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
         self.item.state.expires()
     }
 
+    /// The node that its key is in.
+    #[inline(always)]
+    pub(super) fn key_holder(self) -> NodeId {
+        // SAFETY: the pin protects the node, which is linked from its drafting until its recycling.
+        if self.item.state.is_linked() {
+            unsafe { self.item.node.link() }
+        } else {
+            self.id
+        }
+    }
+
     /// Whether both are the same value of a key, whatever their deadlines.
     #[inline(always)]
     pub(crate) fn is(self, other: Self) -> bool {

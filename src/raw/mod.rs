@@ -16,6 +16,7 @@
 
 mod add;
 #[cfg(tierhash_checks)]
+#[path = "../../instruments/audit_store.rs"]
 mod audit;
 mod collect;
 mod draft;
@@ -27,6 +28,7 @@ mod guard;
 mod index;
 mod memory;
 #[cfg(crossbeam_loom)]
+#[path = "../../instruments/outline.rs"]
 mod outline;
 mod owned;
 mod permit;

@@ -11,6 +11,7 @@ use std::sync::atomic as native;
 pub(crate) use native::Ordering;
 
 #[cfg(crossbeam_loom)]
+#[path = "../../instruments/loom_atomics.rs"]
 mod model;
 #[cfg(crossbeam_loom)]
 pub use model::set_racing;
@@ -21,6 +22,7 @@ pub(crate) use {
 };
 
 #[cfg(tierhash_checks)]
+#[path = "../../instruments/stepped_atomics.rs"]
 pub(crate) mod stepped;
 #[cfg(tierhash_checks)]
 pub(crate) use {

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use super::bucket::{Bucket, Image};
-use super::change::Change;
 use super::geometry::{KeyHash, Size};
+use super::handover::Handover;
 use super::segment::Segment;
 use crate::raw::memory::AllocError;
 use crate::raw::platform::release_pages;
@@ -88,12 +88,12 @@ impl Share {
         Route((self.0.as_ptr()).map_addr(|address| address | self.geometry.size.bits()))
     }
 
-    /// If this was the last share, frees the block and gives the change that replaced the segment.
+    /// If this was the last share, frees the block and gives the handover that replaced the segment.
     ///
     /// # Safety
     ///
     /// The share is neither used nor dropped afterwards.
-    unsafe fn release(&self) -> Option<Arc<Change>> {
+    unsafe fn release(&self) -> Option<Arc<Handover>> {
         // AcqRel: pairs with itself, so every use of the segment precedes its drop.
         if self.shares.fetch_sub(1, AcqRel) > 1 {
             return None;
@@ -101,16 +101,16 @@ impl Share {
         let (block, buckets) = (self.0.as_ptr(), self.buckets());
         // SAFETY: nobody else can reach the block, which `new` made with this layout.
         unsafe {
-            let change = self.take_change();
+            let handover = self.take_handover();
             ptr::slice_from_raw_parts_mut(buckets_of(block), buckets as usize).drop_in_place();
             block.drop_in_place();
             let layout = layout(buckets).unwrap_unchecked();
             // In growth the pages would only be faulted in again.
-            if change.as_ref().is_some_and(|change| change.shrinks()) {
+            if handover.as_ref().is_some_and(|handover| handover.shrinks()) {
                 release_pages(block.cast(), layout.size());
             }
             alloc::dealloc(block.cast(), layout);
-            change
+            handover
         }
     }
 }
@@ -142,8 +142,8 @@ impl Drop for Share {
     fn drop(&mut self) {
         // SAFETY: this is its last use.
         let (mut next, mut later) = (unsafe { self.release() }, Vec::new());
-        while let Some(change) = next.take().or_else(|| later.pop()) {
-            for share in Arc::into_inner(change).into_iter().flat_map(|it| it.new) {
+        while let Some(handover) = next.take().or_else(|| later.pop()) {
+            for share in Arc::into_inner(handover).into_iter().flat_map(|it| it.new) {
                 // SAFETY: it is not dropped.
                 later.extend(unsafe { ManuallyDrop::new(share).release() });
             }

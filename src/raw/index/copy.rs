@@ -4,8 +4,8 @@ use std::marker::PhantomData;
 
 use super::block::Share;
 use super::bucket::{Image, LANES};
-use super::change::Move;
 use super::geometry::{Geometry, KeyHash, Size, mix};
+use super::handover::Move;
 use super::min_tree::{Floor, MinTree, UNBOUNDED};
 use super::order::Order;
 use super::rebuild::HashNode;

@@ -6,13 +6,14 @@
 #![cfg_attr(crossbeam_loom, allow(clippy::modulo_one, reason = "one lane"))]
 
 #[cfg(tierhash_checks)]
+#[path = "../../../instruments/audit_index.rs"]
 mod audit;
 mod block;
 mod bucket;
-mod change;
 mod copy;
 mod directory;
 mod geometry;
+mod handover;
 mod min_tree;
 mod order;
 mod prefetch;
@@ -41,8 +42,8 @@ pub(crate) use walk::{Bookmark, Walk};
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
-use self::change::Standing;
 use self::directory::Directory;
+use self::handover::Standing;
 use self::min_tree::UNBOUNDED;
 
 use super::epoch::Pin;

@@ -7,9 +7,9 @@
 
 use std::ptr::NonNull;
 
-use super::change::{Move, Standing};
 use super::copy::Plan;
 use super::geometry::{KeyHash, Size};
+use super::handover::{Move, Standing};
 use super::segment::Segment;
 use super::status::Status;
 use super::{Index, LANES};

@@ -8,8 +8,8 @@ use std::ops::RangeInclusive;
 
 use super::block::{Route, buckets_of};
 use super::bucket::{Bucket, LANES, Lanes, SlotWord};
-use super::change::Change;
 use super::geometry::{Geometry, KeyHash, Tier};
+use super::handover::Handover;
 use super::min_tree::MinTree;
 use super::status::AtomicStatus;
 
@@ -22,7 +22,7 @@ use crate::sync::{AtomicU16, AtomicU64, Counter, Tally};
 /// read, and nothing that writes change often.
 #[repr(C, align(64))]
 pub(crate) struct Segment {
-    pub(super) status: AtomicStatus<Change>,
+    pub(super) status: AtomicStatus<Handover>,
     /// The serial number of its store.
     pub(super) serial: u64,
     pub(super) geometry: Geometry,

@@ -78,8 +78,7 @@ impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
         for entry in entries {
             note(entry.id, "an entry");
             if entry.item.state.is_linked() {
-                // SAFETY: the node is linked, and live.
-                let holder = unsafe { self.store().node(entry.id).link() };
+                let holder = entry.key_holder();
                 let state = index.read(pin, holder).state;
                 let holds = state.key_passed() && !state.is_linked();
                 assert!(holds, "node {} is linked to one in {state:x?}", entry.id);

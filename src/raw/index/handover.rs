@@ -1,6 +1,6 @@
 //! Putting new segments in the place of old ones, and following a slot across that.
 //!
-//! A [`Change`] takes effect at one instant. Then, by whichever threads meet it, the directory is
+//! A [`Handover`] takes effect at one instant. Then, by whichever threads meet it, the directory is
 //! redirected, and only after that are the new segments opened. So no key is added, and no node is
 //! retired, through a new segment while an old one can still be reached.
 
@@ -39,8 +39,8 @@ impl Move {
 
 /// A segment that was copied.
 #[derive(Clone, Copy)]
-struct Source {
-    /// Only compared, once the change has been installed.
+struct Predecessor {
+    /// Only compared, once the handover has been installed.
     segment: *const Segment,
     /// The version at which it was frozen.
     version: u64,
@@ -49,9 +49,9 @@ struct Source {
 }
 
 /// One or two old segments, and the one or two that replace them. Each old one owns a count of it.
-pub(super) struct Change {
+pub(super) struct Handover {
     /// The same twice, unless it is a merge.
-    sources: [Source; 2],
+    sources: [Predecessor; 2],
     moves: Box<[Move]>,
     pub(super) new: Vec<Share>,
     /// A merge needs two exchanges. Whoever meets it in between decides against it.
@@ -59,11 +59,11 @@ pub(super) struct Change {
 }
 
 // SAFETY: its pointers are to segments, which are `Sync`, and the rest is too.
-unsafe impl Send for Change {}
+unsafe impl Send for Handover {}
 // SAFETY: the same.
-unsafe impl Sync for Change {}
+unsafe impl Sync for Handover {}
 
-impl Change {
+impl Handover {
     /// Whether it has taken effect. If not, it never will.
     fn decide(&self, wish: u8) -> bool {
         match self.outcome.load(SeqCst) {
@@ -78,9 +78,9 @@ impl Change {
         }
     }
 
-    fn source(&self, segment: &Segment) -> &Source {
+    fn source(&self, segment: &Segment) -> &Predecessor {
         let found = self.sources.iter().find(|it| ptr::eq(it.segment, segment));
-        found.expect("a change knows the segments that name it")
+        found.expect("a handover knows the segments that name it")
     }
 
     fn destination(&self, slot: Slot<'_>) -> Option<Slot<'_>> {
@@ -106,7 +106,7 @@ impl Change {
 pub(super) enum Standing<'g> {
     Open(u64),
     Frozen(u64),
-    Replaced(&'g Change),
+    Replaced(&'g Handover),
 }
 
 impl Index {
@@ -115,32 +115,32 @@ impl Index {
             match segment.status.load() {
                 Status::Open(version) => return Standing::Open(version),
                 Status::Frozen(version) => return Standing::Frozen(version),
-                // SAFETY: the old segments own the change, and are retired only after this one
+                // SAFETY: the old segments own the handover, and are retired only after this one
                 // has been opened.
-                Status::Installing(change) => self.install(pin, unsafe { &*change }),
-                seen @ Status::Replaced(change) => {
+                Status::Installing(handover) => self.install(pin, unsafe { &*handover }),
+                seen @ Status::Replaced(handover) => {
                     // SAFETY: if it won the segment owns it, and if it lost it is retired only
                     // after it has left the status.
-                    let change = unsafe { &*change };
-                    if change.decide(LOST) {
-                        self.install(pin, change);
-                        return Standing::Replaced(change);
+                    let handover = unsafe { &*handover };
+                    if handover.decide(LOST) {
+                        self.install(pin, handover);
+                        return Standing::Replaced(handover);
                     }
-                    let version = change.source(segment).version;
+                    let version = handover.source(segment).version;
                     segment.status.change(seen, Status::Open(version + 1));
                 }
             }
         }
     }
 
-    fn install(&self, pin: Pin<'_>, change: &Change) {
-        let installing = Status::Installing(ptr::from_ref(change));
+    fn install(&self, pin: Pin<'_>, handover: &Handover) {
+        let installing = Status::Installing(ptr::from_ref(handover));
         // The last is opened last. While it is not, the old addresses have not been reused.
-        if !change.new[change.new.len() - 1].status.is(installing) {
+        if !handover.new[handover.new.len() - 1].status.is(installing) {
             return;
         }
-        self.redirect(pin, change.sources.map(|it| it.segment), &change.new);
-        for segment in &change.new {
+        self.redirect(pin, handover.sources.map(|it| it.segment), &handover.new);
+        for segment in &handover.new {
             for &order in self.orders {
                 self.lower_directory(pin, segment, order, segment.floors[order as usize].least());
             }
@@ -156,19 +156,19 @@ impl Index {
         moves: Box<[Move]>,
         new: Vec<Share>,
     ) -> bool {
-        let source = |number: usize| Source {
+        let source = |number: usize| Predecessor {
             segment: old[number].0,
             version: old[number].1,
             first: number * old[0].0.buckets() as usize * LANES,
         };
-        let change = Arc::new(Change {
+        let handover = Arc::new(Handover {
             sources: [source(0), source(old.len() - 1)],
             moves,
             new,
             outcome: AtomicU8::new(if old.len() == 1 { WON } else { UNDECIDED }),
         });
-        let this = Arc::as_ptr(&change);
-        for segment in &change.new {
+        let this = Arc::as_ptr(&handover);
+        for segment in &handover.new {
             (segment.status).change(Status::Open(0), Status::Installing(this));
         }
         let named = old.iter().take_while(|(segment, version)| {
@@ -178,30 +178,30 @@ impl Index {
         if named == 0 {
             return false;
         }
-        if !change.decide(if named == old.len() { WON } else { LOST }) {
+        if !handover.decide(if named == old.len() { WON } else { LOST }) {
             old.iter()
                 .take(named)
                 .for_each(|(segment, _)| _ = self.standing(pin, segment));
-            let bytes = change.bytes() + change.new[0].bytes();
-            pin.retire(change, bytes);
+            let bytes = handover.bytes() + handover.new[0].bytes();
+            pin.retire(handover, bytes);
             return false;
         }
-        // The index's share in each new segment, and each old segment's count of the change.
-        change
+        // The index's share in each new segment, and each old segment's count of the handover.
+        handover
             .new
             .iter()
             .for_each(|it| std::mem::forget(it.share()));
         old.iter()
-            .for_each(|_| std::mem::forget(Arc::clone(&change)));
-        self.install(pin, &change);
+            .for_each(|_| std::mem::forget(Arc::clone(&handover)));
+        self.install(pin, &handover);
         // One half of a split has been left with the other's floors.
-        for segment in &change.new {
+        for segment in &handover.new {
             (self.orders.iter()).for_each(|&order| self.raise_directory(pin, segment, order));
         }
-        self.segments.add(change.new.len());
+        self.segments.add(handover.new.len());
         self.segments.sub(old.len());
         for &(segment, _) in old {
-            let bytes = segment.bytes() + change.bytes() / old.len();
+            let bytes = segment.bytes() + handover.bytes() / old.len();
             // SAFETY: this is the index's share, and the directory has left the segment.
             pin.retire(unsafe { Share::reclaim(segment) }, bytes);
         }
@@ -211,8 +211,8 @@ impl Index {
     /// Where the entry of `slot` is now. `None` if it was dead when its segment was copied.
     #[inline(never)]
     pub(in crate::raw) fn follow<'g>(&self, pin: Pin<'g>, mut slot: Slot<'g>) -> Option<Slot<'g>> {
-        while let Standing::Replaced(change) = self.standing(pin, slot.segment) {
-            slot = change.destination(slot)?;
+        while let Standing::Replaced(handover) = self.standing(pin, slot.segment) {
+            slot = handover.destination(slot)?;
         }
         Some(slot)
     }
@@ -238,24 +238,24 @@ impl Index {
                         return Some(slot);
                     }
                 }
-                Standing::Replaced(change) => slot = change.destination(slot)?,
+                Standing::Replaced(handover) => slot = handover.destination(slot)?,
             }
         }
     }
 }
 
 impl Segment {
-    /// Gives up its count of the change that replaced it, if one did.
+    /// Gives up its count of the handover that replaced it, if one did.
     ///
     /// # Safety
     ///
     /// Nobody else can reach the segment.
-    pub(super) unsafe fn take_change(&self) -> Option<Arc<Change>> {
-        let seen @ Status::Replaced(change) = self.status.load() else {
+    pub(super) unsafe fn take_handover(&self) -> Option<Arc<Handover>> {
+        let seen @ Status::Replaced(handover) = self.status.load() else {
             return None;
         };
         self.status.change(seen, Status::Open(0));
         // SAFETY: `publish` left this count. One that lost has left the status by now.
-        Some(unsafe { Arc::from_raw(change) })
+        Some(unsafe { Arc::from_raw(handover) })
     }
 }
