@@ -5,6 +5,8 @@
 //! - [`Cache`] makes room by [eviction](Eviction), so its writes cannot fail. It also
 //!   [loads](Cache::fetch) a missing key once, however many callers ask.
 //!
+//! [`Set`] is a `Map` of keys alone. [`MutexMap`] changes values in place, under a lock for each key.
+//!
 //! Every operation takes `&self`; share any of them between threads through an `Arc`.
 //!
 //! ```
@@ -30,8 +32,8 @@
 //! 1. **Linearizable.** Every single-key operation takes effect at one instant, and a key is never
 //!    stored twice.
 //! 2. **Lock-free.** A thread that stops anywhere, even inside a callback, `Hash`, `Eq` or `Drop`,
-//!    or while it holds a [`Ref`], stops no other. The only waits are the allocator's and those of
-//!    [`Cache::fetch`] and the other loading calls. The crate starts no thread.
+//!    or while it holds a [`Ref`], stops no other. The only waits are the allocator's, and those of
+//!    [`MutexMap`], [`Cache::fetch`] and the other loading calls. The crate starts no thread.
 //! 3. **Exact capacity.** N distinct keys fit in capacity N, and key N + 1 does not. Adds still in
 //!    flight count; removed and expired entries do not.
 //! 4. **Expiry.** An entry is expired once `now >= deadline`, and once any operation has treated it
@@ -45,19 +47,26 @@
 //! 7. **Panics** in a callback, closure, `Hash`, `Eq` or `Drop` reach the caller and leave the table
 //!    usable at its full capacity.
 //! 8. **Hashers.** Weak ones still reach full capacity. With a constant or inconsistent one every
-//!    call ends quickly and no key gets another's value. See [`DefaultHashBuilder`].
+//!    call ends and no key gets another's value. A `Map` never refuses a key for its hash; the other
+//!    two hold at most 108 keys with one hash. See [`DefaultHashBuilder`].
 //! 9. **Cost follows the contents.** A capacity is only a limit. The index and the time of a walk
 //!    follow the entries that are present, and a past burst of threads, loads or entries slows no
 //!    call. Free nodes are kept for reuse until [`shrink_to_fit`](Map::shrink_to_fit) or `clear`.
 //! 10. **Removed values do not pile up.** With no reader in the way, at most 16 + `len / 8` wait to
-//!     be dropped, plus 4 for each live thread that removed some.
+//!     be dropped, plus 4 for each live thread that removed some. With more busy threads than cores,
+//!     writers yield to a reader that was descheduled, a bounded number of times.
+//! 11. **Settings cost their own work.** Statistics, callbacks, idle time, weights and `update` put
+//!     no entry or table on a slower path.
+//! 12. **Cost does not follow the threads.** No single-key call, nor `is_empty`, does work for each
+//!     idle thread, but for crossbeam-epoch's scans in every 128th pin and in a grace period.
 //!
 //! # Limits
 //!
 //! - Nothing holds more than [`MAX_CAPACITY`] entries.
 //! - A [`Ref`] or [`pin`](Table::pin) that is held for long blocks nobody, but removed entries pile
 //!   up until it ends. [`Stats`] shows them.
-//! - Values are never changed in place. Use [`update`](Table::update), or store an atomic.
+//! - Values are never changed in place. Use [`update`](Table::update), or a [`MutexMap`]. An atomic
+//!   inside a value works too, but `retain` and `remove_if` can remove it just after a change.
 //! - After a `fork`, the child's copy still counts the other threads' `Ref`s and loads as under way.
 //!   Fork before a table has other users, or build a new one in the child.
 //!

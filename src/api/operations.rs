@@ -135,7 +135,8 @@ macro_rules! keyed_operations {
 
         /// Removes the key's entry if `condition` holds for it, and returns what it removed.
         ///
-        /// If the entry is replaced meanwhile, `condition` runs again on the new one.
+        /// If the entry is replaced meanwhile, `condition` runs again on the new one. A change to an
+        /// atomic or a lock inside the value is no replacement, and can be lost.
         pub fn remove_if<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, condition: impl FnMut(&K, &V) -> bool) -> Option<$entry> {
             let hash = self.core.hash(key);
             self.lend(Upcoming::Write(hash), #[inline(always)] |core, guard| Some(core.remove_if(guard, hash, key, condition)?.item()))
@@ -231,7 +232,7 @@ macro_rules! keyed_operations {
         /// Removes each entry for which `keep` is false.
         ///
         /// A key that is present throughout is judged once, and again if it is replaced before its
-        /// removal takes effect.
+                /// removal takes effect. A change to an atomic or a lock inside the value is no replacement.
         #[doc(alias = "invalidate_entries_if")]
         pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
             self.core.retain(keep);
@@ -298,8 +299,8 @@ macro_rules! inspections {
     () => {
         /// The number of entries, including expired ones that are not removed yet.
         ///
-        /// It is exact at rest, and never more than the capacity. It takes one read for each thread
-        /// that is using the table.
+        /// It is exact at rest. Otherwise it counts at least the keys that are present throughout
+        /// the call, and may count adds in flight. It reads a word for each recent writer.
         #[must_use]
         #[doc(alias = "entry_count")]
         pub fn len(&self) -> usize {

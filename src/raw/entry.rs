@@ -157,12 +157,11 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     /// The node that its key is in.
     #[inline(always)]
     pub(super) fn key_holder(self) -> NodeId {
-        // SAFETY: the pin protects the node, which is linked from its drafting until its recycling.
-        if self.item.state.is_linked() {
-            unsafe { self.item.node.link() }
-        } else {
-            self.id
+        if !self.item.state.is_linked() {
+            return self.id;
         }
+        // SAFETY: the pin protects the node, which is linked from its drafting until its recycling.
+        unsafe { self.item.node.link() }
     }
 
     /// Whether both are the same value of a key, whatever their deadlines.

@@ -131,7 +131,7 @@ impl Index {
         loop {
             // The rebuild saw to the depth, so this fails only if a halving came in between.
             if self.deepen(pin, new[0].depth).is_err() {
-                // A panic would leave the change half made.
+                // A panic would leave the handover half made.
                 std::alloc::handle_alloc_error(std::alloc::Layout::new::<Directory>());
             }
             let directory = self.directory(pin);
