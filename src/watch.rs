@@ -64,7 +64,7 @@ fn mark(word: &AtomicU64, seen: u64) {
     let _ = word.compare_exchange(seen, seen | MARKED, SeqCst, SeqCst);
 }
 
-/// The hashes that are being loaded, as writes see them.
+/// The loads in flight, as writes see them.
 #[derive(Default)]
 pub(crate) struct Watches(OnceBox<[Shard; SHARDS]>);
 
@@ -128,7 +128,7 @@ impl Shard {
     #[cold]
     fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<K, V, impl Local>) -> bool {
         self.until_current(guard, |words| {
-            let marked = find(words, hash).map(|(place, _)| mark(&words[place], word_for(hash)));
+            let marked = find(words, hash).inspect(|it| mark(&words[it.0], word_for(hash)));
             marked.count() > 0
         })
     }

@@ -87,6 +87,23 @@ fn colliding_keys_do_not_share_a_load() {
     );
 }
 
+/// A call that ends alone serves the next load. Nobody who found it before may wait for that one.
+#[test]
+fn a_call_is_reused_only_if_nobody_has_found_it() {
+    check(
+        "a load after a colliding one",
+        2,
+        |cache, _, role| {
+            let first = load(cache, 'b', || Some(2));
+            [
+                first,
+                (role == 0).then(|| load(cache, 'a', || Some(1))).flatten(),
+            ]
+        },
+        [([[Some(2), Some(1)], [Some(2), None]], Some(1))],
+    );
+}
+
 #[test]
 fn a_loader_that_fails_hands_over() {
     check(

@@ -138,7 +138,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         };
         self.loading()
             .caller(miss, Some(key.to_owned()))
-            .load_async(&Terms::FETCH, loader, for_fetch)
+            .load_async(&Terms::FETCH, Box::pin(loader), for_fetch)
             .await
     }
 
@@ -172,7 +172,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         unfailing(
             self.loading()
                 .caller(miss, Some(key.to_owned()))
-                .load_async(&Terms::FETCH, init, convert)
+                .load_async(&Terms::FETCH, Box::pin(init), convert)
                 .await,
         )
     }

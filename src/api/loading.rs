@@ -119,7 +119,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         };
         let convert = |loaded: Result<V, E>| loaded.map(|value| (value, Ttl::Default));
         caller
-            .load_async(&Terms::GET_OR_LOAD, loader, convert)
+            .load_async(&Terms::GET_OR_LOAD, Box::pin(loader), convert)
             .await
     }
 
@@ -138,7 +138,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             Err(caller) => caller,
         };
         caller
-            .load_async(&Terms::GET_OR_LOAD, loader, with_ttl)
+            .load_async(&Terms::GET_OR_LOAD, Box::pin(loader), with_ttl)
             .await
     }
 

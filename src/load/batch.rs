@@ -124,15 +124,9 @@ where
     fn take_repeats(&mut self) -> Vec<(usize, usize)> {
         let mut repeats = Vec::new();
         self.callers.retain(|&(place, ref caller)| {
-            let is_same = |first: usize| {
-                caller
-                    .key
-                    .iter()
-                    .any(|key| self.keys[first].equivalent(key))
-            };
-            let first = first_place(&self.missed, caller.miss.hash, &|it| {
-                it == place || is_same(it)
-            });
+            let key = caller.key.as_ref().expect("it has not joined yet");
+            let is_it = |first: usize| first == place || self.keys[first].equivalent(key);
+            let first = first_place(&self.missed, caller.miss.hash, &is_it);
             let earlier = first.filter(|&first| first != place);
             repeats.extend(earlier.map(|first| (place, first)));
             earlier.is_none()

@@ -1,8 +1,8 @@
 //! De-duplicated loading: the one place where a thread may wait for another.
 //!
-//! A [`caller`] that misses looks for its key's [`call`] in the [`registry`]. If there is none it lists
-//! one, and as its leader runs its loader. Otherwise it waits in the call's [`queue`], which only
-//! a second caller brings into being. These locks are taken by no other operation: a write tells a
+//! A [`caller`] that misses looks for its key's [`call`] in the [`registry`]. If there is none it
+//! lists one, and as its leader runs its loader. Otherwise it waits in the call's [`queue`], which
+//! only a second caller makes. These locks are taken by no other operation: a write tells a
 //! load that it is out of date through [`crate::watch`].
 //!
 //! Everything that waits is polled, which blocking callers do with [`block_on`].

@@ -145,9 +145,11 @@ impl Queue {
     pub(super) fn wake_all(&self, phase: Phase) {
         let mut waiters = lock(&self.0);
         waiters.phase = phase;
-        let wakers = std::mem::take(&mut waiters.wakers);
-        drop(waiters);
-        wakers.into_values().for_each(Waker::wake);
+        if !waiters.wakers.is_empty() {
+            let wakers = std::mem::take(&mut waiters.wakers);
+            drop(waiters);
+            wakers.into_values().for_each(Waker::wake);
+        }
     }
 }
 

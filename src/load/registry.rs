@@ -1,6 +1,7 @@
 //! The calls in flight, by hash. No user code runs under these locks, which other keys need.
 
 use super::call::{Call, SharedCall};
+use super::lock;
 use crate::cold::cold_path;
 use crate::engine::CacheCore;
 use crate::raw::{KeyHash, OnceBox};
@@ -24,6 +25,11 @@ impl<K, V> Loads<K, V> {
             Mutex::new(Listings { map, calls, spare })
         };
         &self.0.get_or_init(|| std::array::from_fn(empty))[shard_of(hash)]
+    }
+
+    /// Whether a key with this hash has a load that no write has overtaken.
+    pub(super) fn is_loading(&self, hash: KeyHash) -> bool {
+        (lock(self.shard(hash)).map.find(hash)).any(|(_, is_marked)| !is_marked)
     }
 }
 
@@ -120,7 +126,7 @@ impl<K, V> Listings<K, V> {
     pub(super) fn resize<S>(shard: &Mutex<Self>, core: &CacheCore<K, V, S>, hash: KeyHash) {
         // Taken before the lock and dropped after it, since either may run destructors.
         let guard = core.pin();
-        let Self { map, calls, .. } = &mut *super::lock(shard);
+        let Self { map, calls, .. } = &mut *lock(shard);
         if map.is_full() || map.is_sparse() {
             let moves = map.resize(core.watches(), hash, &guard);
             let mut old = std::mem::replace(calls, (0..map.places()).map(|_| None).collect());

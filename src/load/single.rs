@@ -5,6 +5,7 @@
 
 use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
@@ -13,7 +14,7 @@ use equivalent::Equivalent;
 use super::call::{Loaded, SharedError};
 use super::caller::{Caller, Miss, Role};
 use super::registry::Mode;
-use super::{Loading, block_on, lock};
+use super::{Loading, block_on};
 use crate::expiry::Ttl;
 
 pub(super) type Answer<V, E> = Option<Result<V, E>>;
@@ -70,13 +71,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'_, K, V, S> {
     pub(crate) fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<V, Miss> {
         let hash = self.core.hash(key);
         let loads = self.loads;
-        let is_loading = move || {
-            lock(loads.shard(hash))
-                .map
-                .find(hash)
-                .any(|(_, is_marked)| !is_marked)
-        };
-        let found = self.core.get_for_load(hash, key, is_loading);
+        let found = (self.core).get_for_load(hash, key, move || loads.is_loading(hash));
         found.map_err(|old| {
             let is_due = old.is_some();
             Miss { hash, is_due }
@@ -102,21 +97,21 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
         answer.expect("a caller ends with an answer")
     }
 
-    /// The loader is boxed: an `async fn` that pinned its argument would keep room for it twice.
+    /// Box the loader: an `async fn` that pinned its argument would keep room for it twice.
     #[inline]
     pub(crate) fn load_async<T, E>(
         self,
         terms: &Terms<E>,
-        loader: impl Future<Output = T>,
+        loader: impl Future<Output = T> + Unpin,
         convert: impl Fn(T) -> Result<(V, Ttl), E>,
     ) -> impl Future<Output = Result<V, E>> {
         // In this order, so that a cancelled load is gone before another takes over.
-        let mut parts = (Some(Box::pin(loader)), self);
+        let mut parts = (Some(loader), self);
         poll_fn(move |context| {
             let mut answer = None;
             let (loader, caller) = &mut parts;
             let mut run = |context: &mut Context<'_>, answer: &mut _| {
-                let running = loader.as_mut().expect("a loader runs once").as_mut();
+                let running = Pin::new(loader.as_mut().expect("a loader runs once"));
                 let ttl = keep(convert(ready!(running.poll(context))), answer);
                 *loader = None;
                 ttl
@@ -189,8 +184,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
     #[cold]
     pub(super) fn peek<E>(&self, answer: &mut Answer<V, E>) -> bool {
         let peek = |key| self.core.peek_for_load(self.miss.hash, key);
-        (self.key.as_ref().and_then(peek))
-            .map(|value| *answer = Some(Ok(value)))
-            .is_some()
+        let found = self.key.as_ref().and_then(peek);
+        found.map(|value| *answer = Some(Ok(value))).is_some()
     }
 }

@@ -15,14 +15,18 @@ use crate::unwind::discarding;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
-/// The task takes the loader as it starts. If it never does, its caller may.
-type Unclaimed<F> = Arc<Mutex<Option<F>>>;
-
-async fn claim<F: Future + Unpin>(unclaimed: Unclaimed<F>) -> F::Output {
-    let loader = lock(&unclaimed).take();
-    let mut loader = loader.expect("tierhash: a spawned load panicked or was cancelled");
-    let loaded = (&mut loader).await;
-    discarding(loader, loaded)
+/// Takes the loader at its first poll. If a task never starts, its caller may do so instead.
+fn claim<F: Future + Unpin>(
+    unclaimed: Arc<Mutex<Option<F>>>,
+) -> impl Future<Output = F::Output> + Unpin {
+    let mut loader = None;
+    poll_fn(move |context| {
+        loader = loader.take().or_else(|| lock(&unclaimed).take());
+        let loader = loader
+            .as_mut()
+            .expect("tierhash: a spawned load panicked or was cancelled");
+        Pin::new(loader).poll(context)
+    })
 }
 
 /// A share in a cache, which a task can own.
@@ -75,19 +79,16 @@ where
         }
         poll_fn(|context| caller.poll_turn(context.waker(), &Terms::FETCH, &mut answer)).await;
         if let Some(call) = caller.leads().cloned() {
-            let shared = Self {
-                cache: Arc::clone(&self.cache),
-                ..self
-            };
+            let (cache, loading) = (Arc::clone(&self.cache), self.loading);
+            let shared = Self { cache, loading };
             // It waits for the task, and goes on as any other caller if that is lost.
             caller.role = Role::Waiter(call.clone(), call.expect_company().queue.observe());
-            let (mut unstarted, loader) = (Unstarted(shared, miss, Some(call)), loader.clone());
+            let (mut unstarted, loader) =
+                (Unstarted(shared, miss, Some(call)), claim(loader.clone()));
             spawn(Box::pin(async move {
                 // The waiters get the result from the call.
-                let load = unstarted
-                    .start()
-                    .load_async(&Terms::FETCH, claim(loader), for_fetch);
-                let _ = load.await;
+                let leader = unstarted.start();
+                let _ = leader.load_async(&Terms::FETCH, loader, for_fetch).await;
             }));
         } else {
             drop(spawn);

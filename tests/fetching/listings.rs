@@ -9,11 +9,12 @@ fn a_write_overtakes_every_load_of_its_key() {
     let cache = counted_cache();
     let _overtaken = Caller::start(cache.get_or_load_async(1, hung()));
     cache.remove(&1);
-    let removing = || {
+    let removing = async {
         cache.remove(&1);
         7
     };
-    assert_eq!((cache.get_or_init(&1, removing), cache.len()), (7, 0));
+    assert_eq!(at_once(cache.get_or_init_async(&1, removing)), 7);
+    assert!(cache.is_empty());
 }
 
 #[test]
