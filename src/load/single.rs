@@ -67,7 +67,8 @@ fn keep<V, E>(loaded: Result<(V, Ttl), E>, answer: &mut Answer<V, E>) -> Poll<Tt
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'_, K, V, S> {
     /// The counted get with which a fetch begins. An old value will do while another reloads it.
-    #[inline(always)]
+    // Unoptimised, its copies of the value would stay in the caller's frame throughout the load.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn get<Q: Hash + Equivalent<K> + ?Sized>(&self, key: &Q) -> Result<V, Miss> {
         let hash = self.core.hash(key);
         let loads = self.loads;
