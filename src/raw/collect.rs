@@ -24,16 +24,8 @@ const PATIENCE: usize = 3;
 const EXPLICIT_PATIENCE: usize = if TINY { 3 } else { 16 };
 /// However large the budget, so many batches and one for each writer are worth a collection.
 const ROUND: usize = if TINY { 0 } else { 2 };
-/// With so many nodes beyond the allowance, a thread yields after one operation in a few.
+/// So many nodes beyond the allowance are a pile.
 const PILE: u64 = 512;
-const YIELD_INTERVAL: u64 = 4;
-
-/// How often a thread may yield for one period. Behind a `Ref` that is really held, a lone writer
-/// loses its core to other work each time. Among many, the core mostly goes to another writer, and
-/// the reader's turn is further off.
-fn most_yields(writers: usize) -> u64 {
-    (8 + 8 * writers as u64).min(128)
-}
 
 /// How many removed entries may wait, beside the threads' own shares. That is 16 and an eighth of
 /// the length that is left after so many removals.
@@ -46,7 +38,8 @@ fn budget(len: usize) -> usize {
 pub(super) struct Backlog {
     /// What the rings' quotas leave of the budget for sealed nodes.
     allowance: Tally,
-    most_yields: Tally,
+    /// How many threads had rings at the last collection.
+    writers: Tally,
     /// The period that the last collection needs.
     awaited: Tally,
     /// 1 if a collection is owed as soon as that has ended.
@@ -69,10 +62,11 @@ impl Backlog {
 #[derive(Default)]
 pub(super) struct Turns {
     is_collecting: Tally,
-    /// The period that it last found awaited, and how often it has looked and yielded since.
-    awaited: Tally,
+    /// Twice the period that it last found blocked, plus one if there was a pile.
+    blocked: Tally,
+    /// How often it has found that, and at which look it next tries to end the period.
     looks: Tally,
-    yields: Tally,
+    next_try: Tally,
     /// What the backlog's count was at its last look.
     newcomers: Tally,
 }
@@ -197,26 +191,30 @@ impl<L: Local> Turn<'_, L> {
     /// Counts a look at a `period` that is blocked, and says whether to try to end it this time.
     fn back_off(&self, period: Stamp) -> bool {
         let (backlog, turns) = (&self.store.threads.backlog, &self.record.turns);
-        if turns.awaited.get() != period {
-            turns.awaited.set(period);
+        let is_pile = self.store.index.pool.sealed().1 as u64 > backlog.allowance.get() + PILE;
+        let blocked = 2 * period + u64::from(is_pile);
+        if turns.blocked.replace(blocked) != blocked {
             turns.looks.set(0);
-            turns.yields.set(0);
+            turns.next_try.set(0);
             backlog.newcomers.add(1);
         }
-        turns.looks.add(1);
         // A thread's first look may follow a long pin. Those that began meanwhile can then be in the
         // way of the period's second step, and no later ones can.
         let newcomers = backlog.newcomers.get() as u64;
-        let is_news = turns.newcomers.get() != newcomers;
-        turns.newcomers.set(newcomers);
-        let should_yield = turns.looks.get().is_multiple_of(YIELD_INTERVAL)
-            && turns.yields.get() < backlog.most_yields.get()
-            && self.store.index.pool.sealed().1 as u64 > backlog.allowance.get() + PILE;
-        if should_yield {
-            turns.yields.add(1);
+        let is_news = turns.newcomers.replace(newcomers) != newcomers;
+        let looks = turns.looks.replace(turns.looks.get() + 1);
+        if looks < turns.next_try.get() {
+            return is_news;
+        }
+        // Behind a `Ref` that is really held, a lone writer loses its core to other work with each
+        // yield, so its intervals double. Among many, the core mostly goes to another writer.
+        turns
+            .next_try
+            .set(looks + 1 + looks / backlog.writers.get().clamp(1, 16));
+        if is_pile {
             std::thread::yield_now();
         }
-        is_news || should_yield || turns.looks.get().is_power_of_two()
+        true
     }
 
     /// Catches up with the directory and with the threads that have left. Says whether that, or the
@@ -281,7 +279,7 @@ impl<L: Local> Turn<'_, L> {
         };
         let budget = cheap + budget(threads.permits.in_use(pin, &self.record.purse, || 0));
         let share = (budget / writers.max(1)).min(BATCH.saturating_sub(OWN_SHARE + 1));
-        threads.backlog.most_yields.set(most_yields(writers));
+        threads.backlog.writers.set(writers as u64);
         pool.set_quotas(pin, (OWN_SHARE + share + 1).min(BATCH));
         threads
             .backlog
