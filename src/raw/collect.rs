@@ -5,14 +5,15 @@
 //!
 //! If a reader is in the way, the thread alerts the others and goes on. Until that period has ended,
 //! nobody collects again: a thread only tries to end it, ever more rarely, so the reader finishes the
-//! job as it leaves. Once much has piled up, a thread also yields a few times before it goes on. The
-//! reader may be waiting for a core, and this thread, being unpinned, is in nobody's way meanwhile.
+//! job as it leaves. Once much has piled up, a thread yields before each try. The reader may be
+//! waiting for a core, and this thread, being unpinned, is in nobody's way meanwhile.
 
+use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::epoch::{Pin, Stamp};
+use super::epoch::{Grace, Pin, Stamp};
 use super::guard::Guard;
-use super::pool::{BATCH, OWN_SHARE};
+use super::pool::Pool;
 use super::store::{Store, Untyped};
 use super::thread::{Local, Record};
 use crate::sync::{Counter, TINY, Tally};
@@ -23,7 +24,7 @@ use crate::unwind::FirstPanic;
 const PATIENCE: usize = 3;
 const EXPLICIT_PATIENCE: usize = if TINY { 3 } else { 16 };
 /// However large the budget, so many batches and one for each writer are worth a collection.
-const ROUND: usize = if TINY { 0 } else { 2 };
+const ROUND: u64 = if TINY { 0 } else { 2 };
 /// So many nodes beyond the allowance are a pile.
 const PILE: u64 = 512;
 
@@ -63,19 +64,22 @@ impl Backlog {
 pub(super) struct Turns {
     is_collecting: Tally,
     /// Twice the period that it last found blocked, plus one if there was a pile.
-    blocked: Tally,
+    blocked: Cell<u64>,
     /// How often it has found that, and at which look it next tries to end the period.
-    looks: Tally,
-    next_try: Tally,
+    looks: Cell<u64>,
+    next_try: Cell<u64>,
     /// What the backlog's count was at its last look.
-    newcomers: Tally,
+    newcomers: Cell<usize>,
 }
 
 /// One thread's turn, during which it is not pinned but for single steps.
 struct Turn<'a, L> {
     store: &'a Untyped<L>,
+    pool: &'a Pool,
+    grace: &'a Grace,
+    backlog: &'a Backlog,
     record: &'a Record<L>,
-    panic: FirstPanic,
+    panic: Cell<FirstPanic>,
 }
 
 /// Does what a thread owes the store as its guard ends.
@@ -95,9 +99,11 @@ pub(super) unsafe fn attend<L: Local>(record: NonNull<Record<L>>) {
 /// # Safety
 ///
 /// As for `attend`.
-unsafe fn take_turn<'a, L: Local>(this: NonNull<Record<L>>, job: fn(&mut Turn<'a, L>)) {
+unsafe fn take_turn<'a, L: Local>(this: NonNull<Record<L>>, job: fn(&Turn<'a, L>)) {
     // SAFETY: as the caller promises. It does not leave while it is collecting.
-    let (record, store) = unsafe { (this.as_ref(), this.as_ref().store.cast().as_ref()) };
+    let record = unsafe { this.as_ref() };
+    // SAFETY: the same.
+    let store: &Untyped<L> = unsafe { record.store.cast().as_ref() };
     // SAFETY: this thread is the owner.
     if unsafe { record.participant.handle() }.is_pinned() {
         return;
@@ -105,17 +111,19 @@ unsafe fn take_turn<'a, L: Local>(this: NonNull<Record<L>>, job: fn(&mut Turn<'a
     let Some(collecting) = record.turns.is_collecting.enter() else {
         return;
     };
-    let panic = FirstPanic::default();
-    let mut turn = Turn {
+    let turn = Turn {
         store,
+        pool: &store.index.pool,
+        grace: &store.threads.grace,
+        backlog: &store.threads.backlog,
         record,
-        panic,
+        panic: Cell::default(),
     };
-    // A second panic would abort the process, and the duties can wait.
+    // A second panic would abort the process, and the job can wait.
     if !std::thread::panicking() {
-        job(&mut turn);
+        job(&turn);
     }
-    let panic = turn.panic;
+    let panic = turn.panic.into_inner();
     drop(collecting);
     if record.must_leave.get() {
         // SAFETY: as the caller promises.
@@ -126,7 +134,7 @@ unsafe fn take_turn<'a, L: Local>(this: NonNull<Record<L>>, job: fn(&mut Turn<'a
 
 impl<K, V, L: Local> Store<K, V, L> {
     /// Runs `job` now if the thread is not pinned. Otherwise it collects once it no longer is.
-    fn collect_now<'a>(&'a self, job: fn(&mut Turn<'a, L>)) {
+    fn collect_now<'a>(&'a self, job: fn(&Turn<'a, L>)) {
         if let Some(guard) = self.pin_if_used() {
             guard.flush_soon();
             // SAFETY: the record is this thread's, and the guard has ended without its duties.
@@ -149,37 +157,29 @@ impl<K, V, L: Local> Guard<K, V, L> {
     /// Has every removed entry dropped when the thread's outermost guard ends.
     #[inline]
     pub(crate) fn flush_soon(&self) {
-        self.record().participant.duties.collect();
+        self.record().participant.collect_soon();
     }
 }
 
 impl<L: Local> Turn<'_, L> {
-    fn pinned<T>(&self, job: impl FnOnce(Pin<'_>, &crossbeam_epoch::Guard) -> T) -> T {
-        // SAFETY: this thread is the owner, and does not leave while it is collecting.
-        let epoch = unsafe { self.record.participant.handle() }.pin();
-        // SAFETY: the guard is this participant's, and the store holds the `Grace`.
-        job(
-            unsafe { Pin::new(&self.record.participant, &epoch) },
-            &epoch,
-        )
-    }
-
-    fn attend(&mut self) {
-        let (pool, threads) = (&self.store.index.pool, &*self.store.threads);
-        let (backlog, own) = (&threads.backlog, &self.record.nodes);
+    fn attend(&self) {
+        let (backlog, own) = (self.backlog, &self.record.nodes);
         let (awaited, is_overdue) = (backlog.awaited.get(), backlog.is_overdue.get() > 0);
-        let should_try = awaited <= threads.grace.ended() || self.back_off(awaited);
+        let should_try = awaited <= self.grace.ended() || self.back_off(awaited);
         if is_overdue && !should_try {
-            return self.record.participant.duties.look();
+            return self.record.participant.look_soon();
         }
-        let (is_due, is_worthwhile) = self.pinned(|pin, _| {
-            let (was_asked, excess) = (self.take_duties(pin), own.retired.excess());
-            let is_due = was_asked || is_overdue || self.is_over_budget(pin, excess);
+        let is_due = self.pinned(|pin, _| {
+            let (was_asked, excess) = (self.catch_up(pin), own.retired.excess());
+            let threads = self.store.threads.registry(pin).records.len();
+            let is_over = (self.pool.sealed_len() + excess) as u64 > backlog.allowance.get();
+            let is_due = was_asked || is_overdue || is_over || self.grace.has_much_garbage(threads);
             if !is_due && excess > 0 {
-                pool.seal_own(pin, own);
+                self.pool.seal_own(pin, own);
             }
-            (is_due, pool.sealed().0 > ROUND + pool.writers(pin))
+            is_due
         });
+        let is_worthwhile = self.pool.sealed_batches() as u64 > ROUND + backlog.writers.get();
         if (is_due || is_worthwhile)
             && ((should_try && self.await_period(awaited, PATIENCE))
                 || (is_due && self.hand_on(awaited)))
@@ -188,29 +188,87 @@ impl<L: Local> Turn<'_, L> {
         }
     }
 
+    /// If it `is_due`, a reader that is in the way takes it over. Says whether none was.
+    fn collect(&self, is_due: bool, patience: usize) -> bool {
+        let (store, pool, backlog) = (self.store, self.pool, self.backlog);
+        backlog.is_overdue.set(0);
+        self.pinned(|pin, _| {
+            store.threads.permits.close_idle_accounts(pin);
+            let writers = pool.seal_all(pin, &self.record.nodes);
+            let allowance = pool.share(pin, budget(self.len(pin)));
+            backlog.writers.set(writers as u64);
+            backlog.allowance.set(allowance as u64);
+        });
+        let wanted = self.grace.stamp();
+        backlog.awaited.set(wanted);
+        let has_ended = self.await_period(wanted, patience) || (is_due && self.hand_on(wanted));
+        if has_ended {
+            // Each step that worked through some has left one more.
+            backlog.bags.set(backlog.bags.get() / 4);
+        }
+        let mut panic = self.panic.take();
+        pool.recycle(self.grace.ended(), |batch, holders| {
+            // One pin for all would hold back the next period for as long as this backlog takes.
+            // SAFETY: the batch has had its grace period, and this thread alone took it.
+            self.pinned(|_, _| unsafe { (store.empty_batch)(store, batch, holders, &mut panic) });
+        });
+        self.panic.set(panic);
+        self.grace.drop_garbage();
+        has_ended
+    }
+
+    /// Takes steps until period `wanted` has ended. `false` if a reader is in the way.
+    fn await_period(&self, wanted: Stamp, patience: usize) -> bool {
+        // The collector takes several bags a step. Only an explicit call works through any number.
+        let most = if patience > PATIENCE { usize::MAX } else { 256 };
+        let patience = patience + most.min(self.backlog.bags.get() as usize / 4);
+        let (mut ended, mut idle_steps) = (self.grace.ended(), 0);
+        while ended < wanted && idle_steps < patience {
+            // The epoch moves at most one step for each new pin.
+            self.pinned(|pin, epoch| pin.advance(wanted, epoch));
+            let before = std::mem::replace(&mut ended, self.grace.ended());
+            idle_steps = if ended == before { idle_steps + 1 } else { 0 };
+        }
+        ended >= wanted
+    }
+
+    /// Leaves a collection to whoever is in the way of `period`. Says whether that has ended after all.
+    fn hand_on(&self, period: Stamp) -> bool {
+        // This thread may be the next one in the way, and nobody would alert it again.
+        self.record.participant.look_soon();
+        if self.backlog.is_overdue.get() > 0 {
+            return false;
+        }
+        self.backlog.is_overdue.set(1);
+        self.grace.alert();
+        // The reader may have left before the alert.
+        self.await_period(period, PATIENCE)
+    }
+
     /// Counts a look at a `period` that is blocked, and says whether to try to end it this time.
     fn back_off(&self, period: Stamp) -> bool {
-        let (backlog, turns) = (&self.store.threads.backlog, &self.record.turns);
-        let is_pile = self.store.index.pool.sealed().1 as u64 > backlog.allowance.get() + PILE;
+        let (backlog, turns) = (self.backlog, &self.record.turns);
+        let is_pile = self.pool.sealed_len() as u64 > backlog.allowance.get() + PILE;
         let blocked = 2 * period + u64::from(is_pile);
         if turns.blocked.replace(blocked) != blocked {
             turns.looks.set(0);
             turns.next_try.set(0);
             backlog.newcomers.add(1);
         }
+        let (looks, newcomers) = (
+            turns.looks.replace(turns.looks.get() + 1),
+            backlog.newcomers.get(),
+        );
         // A thread's first look may follow a long pin. Those that began meanwhile can then be in the
         // way of the period's second step, and no later ones can.
-        let newcomers = backlog.newcomers.get() as u64;
         let is_news = turns.newcomers.replace(newcomers) != newcomers;
-        let looks = turns.looks.replace(turns.looks.get() + 1);
         if looks < turns.next_try.get() {
             return is_news;
         }
         // Behind a `Ref` that is really held, a lone writer loses its core to other work with each
         // yield, so its intervals double. Among many, the core mostly goes to another writer.
-        turns
-            .next_try
-            .set(looks + 1 + looks / backlog.writers.get().clamp(1, 16));
+        let interval = 1 + looks / backlog.writers.get().clamp(1, 16);
+        turns.next_try.set(looks + interval);
         if is_pile {
             std::thread::yield_now();
         }
@@ -219,131 +277,59 @@ impl<L: Local> Turn<'_, L> {
 
     /// Catches up with the directory and with the threads that have left. Says whether that, or the
     /// thread itself, calls for a collection.
-    fn take_duties(&self, pin: Pin<'_>) -> bool {
-        let (store, threads) = (self.store, &*self.store.threads);
-        let was_asked = self.record.participant.duties.take(&threads.grace.alerts);
+    fn catch_up(&self, pin: Pin<'_>) -> bool {
+        let was_asked = pin.attend();
         // SAFETY: the record is this thread's.
-        if unsafe { self.record.directory.renew(&store.index, pin) } {
-            threads.grace.alerts.raise();
+        if unsafe { self.record.directory.renew(&self.store.index, pin) } {
+            self.grace.alert();
         }
-        let departures = threads.departures.take();
+        let departures = self.store.threads.departures.take();
         if departures > 0 {
-            threads.backlog.bags.add(departures as u64);
-            threads.prune(pin, &store.index.pool);
+            self.backlog.bags.add(departures as u64);
+            self.store.threads.prune(pin, self.pool);
         }
         was_asked || departures > 0
     }
 
-    fn is_over_budget(&self, pin: Pin<'_>, unsealed: usize) -> bool {
-        let threads = &*self.store.threads;
-        (self.store.index.pool.sealed().1 + unsealed) as u64 > threads.backlog.allowance.get()
-            || threads
-                .grace
-                .has_much_garbage(threads.registry(pin).records.len())
-    }
-
-    /// If it `is_due`, a reader that is in the way takes it over. Says whether none was.
-    fn collect(&mut self, is_due: bool, patience: usize) -> bool {
-        let (store, threads) = (self.store, &*self.store.threads);
-        let (pool, backlog) = (&store.index.pool, &threads.backlog);
-        backlog.is_overdue.set(0);
-        self.pinned(|pin, _| {
-            threads.permits.close_idle_accounts(pin);
-            self.share_budget(pin, pool.seal_all(pin, &self.record.nodes));
-        });
-        let wanted = threads.grace.stamp();
-        backlog.awaited.set(wanted);
-        let has_ended = self.await_period(wanted, patience) || (is_due && self.hand_on(wanted));
-        if has_ended {
-            // Each step that worked through some has left one more.
-            backlog.bags.set(backlog.bags.get() / 4);
-        }
-        let mut panic = std::mem::take(&mut self.panic);
-        pool.recycle(threads.grace.ended(), |batch, holders| {
-            // One pin for all would hold back the next period for as long as this backlog takes.
-            // SAFETY: the batch has had its grace period, and this thread alone took it.
-            self.pinned(|_, _| unsafe { (store.empty_batch)(store, batch, holders, &mut panic) });
-        });
-        self.panic = panic;
-        threads.grace.drop_garbage();
-        has_ended
-    }
-
-    /// Gives the budget to the rings of so many `writers`, and what they cannot hold to the batches.
-    fn share_budget(&self, pin: Pin<'_>, writers: usize) {
-        let (pool, threads) = (&self.store.index.pool, &*self.store.threads);
-        let cheap = if pool.is_costly() {
-            0
-        } else {
-            4 * BATCH * (ROUND + writers)
-        };
-        let budget = cheap + budget(threads.permits.in_use(pin, &self.record.purse, || 0));
-        let share = (budget / writers.max(1)).min(BATCH.saturating_sub(OWN_SHARE + 1));
-        threads.backlog.writers.set(writers as u64);
-        pool.set_quotas(pin, (OWN_SHARE + share + 1).min(BATCH));
-        threads
-            .backlog
-            .allowance
-            .set((budget - writers * share) as u64);
-    }
-
-    /// Leaves a collection to whoever is in the way of `period`. Says whether that has ended after all.
-    fn hand_on(&self, period: Stamp) -> bool {
-        let threads = &*self.store.threads;
-        // This thread may be the next one in the way, and nobody would alert it again.
-        self.record.participant.duties.look();
-        threads.backlog.is_overdue.get() == 0 && {
-            threads.backlog.is_overdue.set(1);
-            threads.grace.alerts.raise();
-            // The reader may have left before the alert.
-            self.await_period(period, PATIENCE)
-        }
-    }
-
-    /// Takes steps until period `wanted` has ended. `false` if a reader is in the way.
-    fn await_period(&self, wanted: Stamp, patience: usize) -> bool {
-        let (grace, bags) = (
-            &self.store.threads.grace,
-            self.store.threads.backlog.bags.get(),
-        );
-        // The collector takes several bags a step. Only an explicit call works through any number.
-        let extra = (bags as usize / 4).min(if patience > PATIENCE { usize::MAX } else { 256 });
-        let (mut ended, mut idle_steps) = (grace.ended(), 0);
-        while ended < wanted && idle_steps < patience + extra {
-            // The epoch moves at most one step for each new pin.
-            self.pinned(|pin, epoch| pin.advance(wanted, epoch));
-            let before = std::mem::replace(&mut ended, grace.ended());
-            idle_steps = if ended == before { idle_steps + 1 } else { 0 };
-        }
-        ended >= wanted
-    }
-
     /// Collects, and again for as long as destructors remove other entries. A chain of those is no
     /// longer than the store, and one that feeds itself must not go on for ever.
-    fn reclaim(&mut self) {
-        let (store, record) = (self.store, self.record);
+    fn reclaim(&self) {
         let len = self.pinned(|pin, _| {
-            self.take_duties(pin);
+            self.catch_up(pin);
             // The thread that took the count of departures may have stalled.
-            store.threads.prune(pin, &store.index.pool);
-            store.threads.permits.in_use(pin, &record.purse, || 0)
+            self.store.threads.prune(pin, self.pool);
+            self.len(pin)
         });
+        let retired = &self.record.nodes.retired;
         for _ in 0..=len {
-            let retired = record.nodes.retired.total();
-            if !self.collect(true, EXPLICIT_PATIENCE) || record.nodes.retired.total() == retired {
+            let before = retired.total();
+            if !self.collect(true, EXPLICIT_PATIENCE) || retired.total() == before {
                 return;
             }
         }
     }
 
-    fn trim(&mut self) {
-        let (pool, threads) = (&self.store.index.pool, &*self.store.threads);
+    fn trim(&self) {
         self.pinned(|pin, _| {
-            (threads.registry(pin).records.iter()).for_each(|it| pool.adopt(pin, &it.nodes));
+            let records = self.store.threads.registry(pin).records.iter();
+            records.for_each(|it| self.pool.adopt(pin, &it.nodes));
         });
         self.reclaim();
         // Without memory for a new table, the slabs stay until the next time.
-        let _ = self.pinned(|pin, _| pool.trim(pin));
+        let _ = self.pinned(|pin, _| self.pool.trim(pin));
         self.reclaim();
+    }
+
+    fn len(&self, pin: Pin<'_>) -> usize {
+        let permits = &self.store.threads.permits;
+        permits.in_use(pin, &self.record.purse, || permits.withheld.get() as usize)
+    }
+
+    fn pinned<T>(&self, job: impl FnOnce(Pin<'_>, &crossbeam_epoch::Guard) -> T) -> T {
+        let participant = &self.record.participant;
+        // SAFETY: this thread is the owner, and does not leave while it is collecting.
+        let epoch = unsafe { participant.handle() }.pin();
+        // SAFETY: the guard is this participant's, and the store holds the `Grace`.
+        job(unsafe { Pin::new(participant, &epoch) }, &epoch)
     }
 }

@@ -104,7 +104,7 @@ impl<K, V, L: Local> Drop for OwnedGuard<'_, K, V, L> {
             // Saves the check for crossbeam's unprotected guard.
             std::hint::assert_unchecked(self.epoch.collector().is_some());
             ManuallyDrop::drop(&mut self.epoch);
-            if self.record.as_ref().participant.has_duties() {
+            if self.record.as_ref().participant.must_look() {
                 attend(self.record);
             }
         }

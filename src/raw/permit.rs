@@ -54,11 +54,15 @@ impl<K, V, L: Local> Guard<K, V, L> {
     /// How many entries there are, given the permits that are `withheld` for no entry. It counts
     /// each that is there throughout the call, and adds in flight.
     pub(crate) fn len(&self, withheld: impl Fn() -> usize) -> usize {
-        (self.store().threads.permits).in_use(self.pin(), &self.record().purse, withheld)
+        let permits = &self.store().threads.permits;
+        if permits.withheld.get() != withheld() as u64 {
+            permits.withheld.set(withheld() as u64);
+        }
+        permits.in_use(self.pin(), &self.record().purse, withheld)
     }
 
     pub(crate) fn permits_in_use(&self) -> usize {
-        self.len(|| 0)
+        (self.store().threads.permits).in_use(self.pin(), &self.record().purse, || 0)
     }
 
     /// A permit that this thread gave back earlier.

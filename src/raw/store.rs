@@ -249,12 +249,12 @@ impl<K, V, L: Local> Shared<K, V, L> {
             let node = node_at(id);
             let state = node.state.load();
             if state.is_self_contained() {
-                panic.catch(|| drop(node.take_value()));
-                panic.catch(|| drop(node.take_key()));
+                panic.catch(|| node.drop_value());
+                panic.catch(|| node.drop_key());
                 return true;
             }
             if !state.value_moved() {
-                panic.catch(|| drop(node.take_value()));
+                panic.catch(|| node.drop_value());
             }
             // The two halves of a holder are emptied in either order, perhaps by different threads.
             if state.key_passed() {
@@ -263,7 +263,7 @@ impl<K, V, L: Local> Shared<K, V, L> {
             // If it is linked, it is the key's last user. Each earlier one was unlinked before it,
             // so their readers have gone too.
             let holder = state.is_linked().then(|| node.link());
-            panic.catch(|| drop(holder.map_or(node, node_at).take_key()));
+            panic.catch(|| holder.map_or(node, node_at).drop_key());
             if let Some(holder) = holder
                 && node_at(holder).state.mark_half_emptied()
             {

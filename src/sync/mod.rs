@@ -94,13 +94,6 @@ impl Tally {
     }
 
     #[inline]
-    pub(crate) fn replace(&self, value: u64) -> u64 {
-        let old = self.get();
-        self.set(value);
-        old
-    }
-
-    #[inline]
     pub(crate) fn add(&self, amount: u64) {
         self.set(self.get().wrapping_add(amount));
     }

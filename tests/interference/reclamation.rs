@@ -189,3 +189,17 @@ fn the_last_of_two_overlapping_readers_drops_the_backlog() {
         );
     });
 }
+
+#[test]
+fn a_lowered_capacity_lowers_the_bound_on_removed_values() {
+    let setup = Setup {
+        logged: false,
+        ..Setup::new(100_000)
+    };
+    let map = setup.build(Kind::Adaptive);
+    map.set_capacity(8);
+    for key in 0..500 {
+        map.put(key, key);
+        assert!(map.live_values() <= 8 + 16 + 1 + 4);
+    }
+}

@@ -4,24 +4,23 @@
 //! What waits for one carries a [`Stamp`], and stays with the store. So no destructor runs inside
 //! the collector, the store's drop finds everything, and a stalled reader piles up nothing there.
 
-mod duties;
 mod roster;
 mod stack;
 mod swap;
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use crossbeam_epoch::{Collector, LocalHandle};
 
-use duties::{Alerts, Duties};
 pub(super) use roster::{Leased, Roster, Tenancy};
 pub(super) use stack::{Link, Owned, Stack};
 pub(crate) use swap::Swap;
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::sync::{AtomicU64, Counter, TINY, Tally, UnsafeCell, fence};
+use crate::sync::{Apart, AtomicU64, Counter, TINY, Tally, UnsafeCell, fence};
 
 /// Periods under way at once. More would only lengthen the collector's queue behind a reader.
 const OVERLAPPING_PERIODS: u64 = 3;
@@ -63,10 +62,16 @@ pub(super) struct Grace {
     ended: Arc<AtomicU64>,
     garbage: Stack<Garbage>,
     garbage_bytes: Counter,
-    pub(super) alerts: Alerts,
+    /// How often every thread was told to look at the store's state. It orders nothing.
+    alerts: Apart<std::sync::atomic::AtomicU64>,
 }
 
 impl Grace {
+    /// Has every thread look at the store's state when its outermost guard next ends.
+    pub(super) fn alert(&self) {
+        self.alerts.fetch_add(1, Relaxed);
+    }
+
     /// The period after which no pin can reach what the caller has made unreachable.
     pub(super) fn stamp(&self) -> Stamp {
         // Pairs with the fence in each pin: one that begins after the period has begun sees the
@@ -134,11 +139,13 @@ impl Grace {
     }
 }
 
-/// One thread's part in one store's grace periods. Only it uses its duties.
+/// One thread's part in one store's grace periods.
 pub(super) struct Participant {
     /// Touched only by the owner, and by whoever drops the last of the store.
     handle: UnsafeCell<Option<LocalHandle>>,
-    pub(super) duties: Duties,
+    /// The alerts that it has attended to, or the maximum if it has a reason of its own to look.
+    attended: Cell<u64>,
+    must_collect: Cell<bool>,
     /// Differs from that of every other thread that is using the store.
     pub(super) number: Tally,
     /// How deep the owner is in rebuilds, whose `Hash` may call back into the table.
@@ -152,7 +159,7 @@ pub(super) struct Participant {
 }
 
 // SAFETY: the handle is reached only through `unsafe` methods that keep it to one thread at a time,
-// and the duties only by the owner.
+// and the cells only by the owner.
 unsafe impl Sync for Participant {}
 // SAFETY: crossbeam's handle is `!Send` because it shares unsynchronised counters with its guards,
 // and not because it is tied to a thread. It moves only once no guard can be used again.
@@ -162,7 +169,8 @@ impl Participant {
     pub(super) fn new(grace: &Grace) -> Self {
         Self {
             handle: UnsafeCell::new(Some(grace.collector.register())),
-            duties: Duties::new(),
+            attended: Cell::new(u64::MAX),
+            must_collect: Cell::new(false),
             number: Tally::default(),
             rebuilds: Tally::default(),
             thaws: Tally::default(),
@@ -171,13 +179,29 @@ impl Participant {
         }
     }
 
+    /// The one comparison that a guard's end makes.
+    ///
     /// # Safety
     ///
-    /// The caller is the owner, and the store is still there.
+    /// The store is still there.
     #[inline]
-    pub(super) unsafe fn has_duties(&self) -> bool {
+    pub(super) unsafe fn must_look(&self) -> bool {
         // SAFETY: the store holds the `Grace`.
-        self.duties.any(unsafe { &(*self.grace).alerts })
+        unsafe { (*self.grace).alerts.load(Relaxed) != self.attended.get() }
+    }
+
+    /// Has the owner look at the store's state when its outermost guard ends. Only then can a grace
+    /// period pass, and user code run with nothing half done.
+    #[inline]
+    pub(super) fn look_soon(&self) {
+        self.attended.set(u64::MAX);
+    }
+
+    /// The same, and has it collect however little is waiting.
+    #[inline]
+    pub(super) fn collect_soon(&self) {
+        self.must_collect.set(true);
+        self.look_soon();
     }
 
     /// What the collector keeps for it.
@@ -237,6 +261,14 @@ impl<'g> Pin<'g> {
         unsafe { &*self.participant.grace }
     }
 
+    /// Notes that the thread has looked, and says whether it must collect.
+    pub(super) fn attend(self) -> bool {
+        self.participant
+            .attended
+            .set(self.grace().alerts.load(Relaxed));
+        self.participant.must_collect.take()
+    }
+
     /// A step towards the end of period `wanted`. `epoch` is this pin's.
     pub(super) fn advance(self, wanted: Stamp, epoch: &crossbeam_epoch::Guard) {
         self.participant.bags.set(1);
@@ -247,8 +279,8 @@ impl<'g> Pin<'g> {
     pub(super) fn retire(self, object: impl Send + 'static, bytes: usize) {
         self.defer_drop(object, bytes);
         match TINY {
-            true => self.participant.duties.collect(),
-            false => self.participant.duties.look(),
+            true => self.participant.collect_soon(),
+            false => self.participant.look_soon(),
         }
     }
 

@@ -166,7 +166,7 @@ impl Pool {
                 return own.spare.push(old);
             }
             self.seal_batch(pin, old, false);
-            pin.participant.duties.look();
+            pin.participant.look_soon();
         }
     }
 

@@ -11,11 +11,10 @@ mod retired;
 mod slabs;
 mod state;
 
-pub(super) use batch::{BATCH, Batch};
+pub(super) use batch::Batch;
 pub(super) use lists::NodeLists;
 pub(crate) use moment::Moment;
 pub(super) use node::Node;
-pub(super) use retired::OWN_SHARE;
 pub(super) use slabs::Shape;
 pub(super) use state::{AtomicState, NodeId, State};
 pub(crate) use state::{Deadline, Exit};

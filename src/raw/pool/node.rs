@@ -9,6 +9,7 @@ use std::mem::{ManuallyDrop, MaybeUninit};
 use super::state::{AtomicState, NodeId};
 use crate::sync::UnsafeCell;
 
+#[repr(C)]
 union KeyField<K> {
     own: ManuallyDrop<K>,
     holder: NodeId,
@@ -22,27 +23,31 @@ pub(in crate::raw) struct Node<K, V> {
     value: UnsafeCell<MaybeUninit<V>>,
 }
 
-impl<K, V> Default for Node<K, V> {
-    fn default() -> Self {
-        Self {
-            state: AtomicState::default(),
-            key: UnsafeCell::new(MaybeUninit::uninit()),
-            value: UnsafeCell::new(MaybeUninit::uninit()),
+impl<K, V> Node<K, V> {
+    /// # Safety
+    ///
+    /// Nobody else can access the place.
+    #[inline]
+    pub(super) unsafe fn construct(place: *mut Self) {
+        // SAFETY: as the caller promises. Only a model's cells hold anything but the key and value,
+        // and a debug build would copy those about the stack.
+        unsafe {
+            (&raw mut (*place).state).write(AtomicState::default());
+            #[cfg(crossbeam_loom)]
+            (&raw mut (*place).key).write(UnsafeCell::new(MaybeUninit::uninit()));
+            #[cfg(crossbeam_loom)]
+            (&raw mut (*place).value).write(UnsafeCell::new(MaybeUninit::uninit()));
         }
     }
-}
 
-impl<K, V> Node<K, V> {
     /// # Safety
     ///
     /// No other thread can access the key field.
     #[inline]
     pub(in crate::raw) unsafe fn put_key(&self, key: K) {
-        let field = MaybeUninit::new(KeyField {
-            own: ManuallyDrop::new(key),
-        });
-        // SAFETY: the caller has exclusive access.
-        self.key.with_mut(|place| unsafe { place.write(field) });
+        // SAFETY: the caller has exclusive access, and the union's fields are at its start.
+        self.key
+            .with_mut(|place| unsafe { place.cast::<K>().write(key) });
     }
 
     /// # Safety
@@ -52,7 +57,7 @@ impl<K, V> Node<K, V> {
     pub(in crate::raw) unsafe fn put_link(&self, holder: NodeId) {
         // SAFETY: the caller has exclusive access.
         self.key
-            .with_mut(|place| unsafe { place.write(MaybeUninit::new(KeyField { holder })) });
+            .with_mut(|place| unsafe { place.cast::<NodeId>().write(holder) });
     }
 
     /// # Safety
@@ -113,5 +118,24 @@ impl<K, V> Node<K, V> {
         // SAFETY: as the caller promises.
         self.value
             .with_mut(|place| unsafe { (*place).assume_init_read() })
+    }
+
+    /// # Safety
+    ///
+    /// As for `take_key`.
+    #[inline]
+    pub(in crate::raw) unsafe fn drop_key(&self) {
+        // SAFETY: as the caller promises.
+        (self.key)
+            .with_mut(|place| unsafe { ManuallyDrop::drop(&mut (*place).assume_init_mut().own) });
+    }
+
+    /// # Safety
+    ///
+    /// As for `take_value`.
+    #[inline]
+    pub(in crate::raw) unsafe fn drop_value(&self) {
+        // SAFETY: as the caller promises.
+        (self.value).with_mut(|place| unsafe { (*place).assume_init_drop() });
     }
 }

@@ -7,7 +7,7 @@ use super::state::NodeId;
 use crate::raw::epoch::{Leased, Link, Owned, Pin, Stack, Stamp, Tenancy};
 
 /// The removed entries that each thread may leave in its ring, whatever the store's budget.
-pub(in crate::raw) const OWN_SHARE: usize = 4;
+const OWN_SHARE: usize = 4;
 
 /// A thread's hold on its ring. Only that thread uses it.
 #[derive(Default)]
@@ -77,7 +77,7 @@ impl Pool {
         if ring.len() == BATCH {
             self.seal_batch(pin, self.start_batch(own, ring), true);
         }
-        pin.participant.duties.look();
+        pin.participant.look_soon();
     }
 
     /// A batch with all the nodes of `ring`.
@@ -145,13 +145,17 @@ impl Pool {
         rings.len()
     }
 
-    /// `quota` is at most [`BATCH`].
-    pub(in crate::raw) fn set_quotas(&self, pin: Pin<'_>, quota: usize) {
-        for ring in self.rings.members(pin) {
-            if ring.quota.get() != quota as u64 {
-                ring.quota.set(quota.min(BATCH) as u64);
-            }
+    /// Shares out the `budget` as the rings' quotas, and says what they leave for sealed batches.
+    pub(in crate::raw) fn share(&self, pin: Pin<'_>, mut budget: usize) -> usize {
+        let rings = self.rings.members(pin);
+        if !self.shape.is_costly {
+            budget += 4 * BATCH * (rings.len() + 2);
         }
+        let share = (budget / rings.len().max(1)).min(BATCH.saturating_sub(OWN_SHARE + 1));
+        let quota = (OWN_SHARE + share + 1).min(BATCH) as u64;
+        let changed = rings.iter().filter(|ring| ring.quota.get() != quota);
+        changed.for_each(|ring| ring.quota.set(quota));
+        budget - rings.len() * share
     }
 
     /// Frees the nodes that waited for period `ended` or an earlier one. `empty` drops what is in a
@@ -203,26 +207,17 @@ impl Pool {
             .for_each(|last| self.offer(last));
     }
 
-    /// Whether a removed entry has a destructor or is large.
-    pub(in crate::raw) fn is_costly(&self) -> bool {
-        self.shape.is_costly
+    pub(in crate::raw) fn sealed_batches(&self) -> usize {
+        self.shared.sealed_batches.get()
     }
 
-    /// How many batches are sealed, and how many retired nodes are in them.
-    pub(in crate::raw) fn sealed(&self) -> (usize, usize) {
-        (
-            self.shared.sealed_batches.get(),
-            self.shared.sealed_nodes.get(),
-        )
-    }
-
-    /// How many rings there are.
-    pub(in crate::raw) fn writers(&self, pin: Pin<'_>) -> usize {
-        self.rings.members(pin).len()
+    /// How many retired nodes are in those.
+    pub(in crate::raw) fn sealed_len(&self) -> usize {
+        self.shared.sealed_nodes.get()
     }
 
     pub(in crate::raw) fn retired_len(&self, pin: Pin<'_>) -> usize {
-        self.sealed().1 + (self.rings.members(pin).iter().map(|ring| ring.len())).sum::<usize>()
+        self.sealed_len() + (self.rings.members(pin).iter().map(|ring| ring.len())).sum::<usize>()
     }
 
     /// Gives `empty` every retired node.

@@ -47,12 +47,7 @@ impl Shape {
             align,
             // SAFETY: the callers give nodes that nobody else can reach.
             construct: |first, count, stride| unsafe {
-                (0..count).for_each(|n| {
-                    first
-                        .add(n * stride)
-                        .cast::<Node<K, V>>()
-                        .write(Node::default())
-                });
+                (0..count).for_each(|n| Node::<K, V>::construct(first.add(n * stride).cast()));
             },
             // SAFETY: the same. It drops neither key nor value.
             destruct: |at| unsafe { at.cast::<Node<K, V>>().drop_in_place() },

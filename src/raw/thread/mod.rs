@@ -86,7 +86,7 @@ impl<L: Local> Record<L> {
         // SAFETY: this thread is the owner, and has not left.
         if threads.is_some() && unsafe { participant.handle() }.is_pinned() {
             record.must_leave.set(true);
-            return participant.duties.look();
+            return participant.look_soon();
         }
         // First, since what follows calls the allocator, which may use the store.
         // SAFETY: as the caller promises.
@@ -101,7 +101,7 @@ impl<L: Local> Record<L> {
             record.has_left.store(true, Release);
             drop(handle);
             threads.departures.add(1);
-            threads.grace.alerts.raise();
+            threads.grace.alert();
         }
         // SAFETY: this is the count that `join` leaked.
         drop(unsafe { Arc::from_raw(header.cast::<Self>()) });

@@ -174,6 +174,8 @@ pub(in crate::raw) struct Permits {
     /// Draws on what was left in the closed accounts.
     bequest: Drawn,
     accounts: Roster<Leased<Account>, Totals>,
+    /// How many were withheld for no entry when the length was last asked for.
+    pub(in crate::raw) withheld: Tally,
 }
 
 impl Permits {
@@ -189,6 +191,7 @@ impl Permits {
             reserves_dry: AtomicBool::new(false),
             bequest: Drawn::default(),
             accounts: Roster::default(),
+            withheld: Tally::default(),
         }
     }
 
@@ -375,7 +378,7 @@ impl Purse {
         if accounts > FEW_ACCOUNTS {
             self.reads.add(1);
             if self.reads.get().is_multiple_of(READS_PER_COLLECTION) {
-                pin.participant.duties.collect();
+                pin.participant.collect_soon();
             }
         }
     }
