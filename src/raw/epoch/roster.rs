@@ -14,10 +14,10 @@ use std::ptr;
 use std::sync::Arc;
 
 use super::{OVERLAPPING_PERIODS, Pin, Swap};
-use crate::sync::{AtomicU64, Ordering::SeqCst, TINY};
+use crate::sync::{AtomicU64, Ordering::SeqCst, TINY, Tally};
 
-/// Its `S` sums up the members that have gone.
-pub(in crate::raw) struct Roster<T, S = ()>(Swap<List<T, S>>);
+/// Its `S` sums up the members that have gone. The tally counts the calls of `give_notice`.
+pub(in crate::raw) struct Roster<T, S = ()>(Swap<List<T, S>>, Tally);
 
 /// Successive lists share one count on each member, so a copy touches none of them.
 struct List<T, S> {
@@ -43,7 +43,7 @@ fn uncounted<T>(member: &Arc<T>) -> ManuallyDrop<Arc<T>> {
 
 impl<T, S> Default for Roster<T, S> {
     fn default() -> Self {
-        Self(Swap::default())
+        Self(Swap::default(), Tally::default())
     }
 }
 
@@ -170,11 +170,12 @@ impl<T> Leased<T> {
 }
 
 impl<T, S> Roster<Leased<T>, S> {
-    /// Gives notice on each lease, and ends those that were not renewed since an earlier notice.
+    /// Now and then gives notice on each lease, and ends those that were not renewed since the last.
     pub(in crate::raw) fn give_notice(&self, pin: Pin<'_>) {
-        // A lone member costs nobody anything.
+        // A lone member costs nobody anything, and a notice takes a cache line from each busy one.
         let members = self.members(pin);
-        if members.len() <= usize::from(!TINY) {
+        self.1.add(1);
+        if !TINY && (members.len() <= 1 || !self.1.get().is_multiple_of(4)) {
             return;
         }
         // The next period cannot end while this thread is pinned, so the one that is named here
