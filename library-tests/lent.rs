@@ -31,7 +31,7 @@ fn a_library_reads_and_writes_a_lent_map() {
     let double_values = load();
     // A later map may have the address of an earlier one, in which the library still has a record.
     for _ in 0..3 {
-        let map = Map::from_iter((0..KEYS).map(|key| (key, key)));
+        let map = Map::<u64, u64>::from_iter((0..KEYS).map(|key| (key, key)));
         let double = || assert_eq!(double_values(&map, KEYS), KEYS as usize);
         let held = map.get(&1).unwrap();
         double();

@@ -6,7 +6,7 @@ use tierhash::Map;
 #[unsafe(no_mangle)]
 pub fn double_values(lent: &Map<u64, u64>, keys: u64) -> usize {
     // These are this copy's first maps, as the lent one is among the host's first.
-    let own = [(); 4].map(|()| Map::from_iter([(0_u64, 0_u64)]));
+    let own = [(); 4].map(|()| Map::<u64, u64>::from_iter([(0, 0)]));
     let doubled = (0..keys).filter_map(|key| Some(lent.insert(key, 2 * lent.get_cloned(&key)?)));
     let found = doubled.count();
     assert!(own.iter().all(|map| map.len() == 1));
