@@ -148,3 +148,29 @@ fn any_call_gives_back_what_a_thread_kept_for_tables_that_were_dropped() {
     });
     assert!(left < 2_048, "{left} bytes");
 }
+
+#[test]
+fn threads_that_free_nodes_together_list_them_compactly() {
+    const KEYS: u64 = 120_000;
+    let cache = Cache::new(KEYS as usize);
+    cache.extend((0..KEYS).map(|key| (key, key)));
+    let (full, cache) = (cache.stats().bytes, &cache);
+    thread::scope(|scope| {
+        for first in 0..4 {
+            scope.spawn(move || {
+                (first..KEYS)
+                    .step_by(4)
+                    .for_each(|key| _ = cache.remove(&key))
+            });
+        }
+    });
+    cache.reclaim();
+    // The index has shrunk by more than the lists take.
+    assert!(cache.stats().bytes < full, "{}", cache.stats());
+    cache.extend((0..KEYS).map(|key| (key, key)));
+    let stats = cache.stats();
+    assert!(
+        stats.nodes_free < 1_000,
+        "free nodes were not reused: {stats}"
+    );
+}

@@ -42,29 +42,30 @@ impl Pool {
         for taken in self.shared.bales.take_all() {
             bales.append(&mut taken.take());
         }
-        self.shared.bale_bytes.sub(bytes(&bales));
+        let before = bytes(&bales);
         let result = job(&mut bales);
         bales.retain(|bale| !bale.0.is_empty());
+        self.shared.bale_bytes.add(bytes(&bales));
+        self.shared.bale_bytes.sub(before);
         if !bales.is_empty() {
-            self.shared.bale_bytes.add(bytes(&bales));
             self.shared.bales.push(Link::new(Cell::new(bales)));
         }
         result
     }
 
-    /// Copies the nodes of a batch to a bale. `false` if there is no memory for one.
+    /// Copies the nodes of a batch to a bale. `false` if there is no memory for one, or if another
+    /// thread has the bales, since each such meeting would leave one that is nearly empty.
     pub(super) fn bale(&self, batch: &Batch) -> bool {
-        self.with_bales(|bales| {
-            if bales
-                .last()
-                .is_none_or(|last| last.0.len() + BATCH > last.0.capacity())
-            {
+        let has_room = |Bale(nodes): &Bale| nodes.len() + BATCH <= nodes.capacity();
+        let copy = |bales: &mut Vec<Bale>| {
+            let may_add = !bales.is_empty() || self.shared.bale_bytes.get() == 0;
+            if may_add && !bales.last().is_some_and(has_room) {
                 let len = self.shared.free_nodes.get() / 4 + BATCH;
                 bales.push(Bale(try_vec(len).ok()?));
             }
             bales.last_mut().map(|last| last.0.extend(batch.iter()))
-        })
-        .is_some()
+        };
+        self.with_bales(copy).is_some()
     }
 
     /// Moves some nodes from the bales to the free stack.

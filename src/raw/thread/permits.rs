@@ -202,12 +202,9 @@ impl Permits {
     /// Closes the accounts whose threads have left, or have not used them for a while.
     pub(in crate::raw) fn close_idle_accounts(&self, pin: Pin<'_>) {
         self.accounts.give_notice(pin);
-        self.accounts
-            .prune(pin, Leased::has_lapsed, |closed, accounts| {
-                accounts.fold(closed.copied().unwrap_or_default(), |sum, it| {
-                    sum.closing(it)
-                })
-            });
+        self.accounts.prune(pin, Leased::has_lapsed, |sum, gone| {
+            gone.fold(sum.copied().unwrap_or_default(), |sum, it| sum.closing(it))
+        });
     }
 
     #[inline]
