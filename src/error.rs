@@ -37,10 +37,7 @@ pub enum FullReason {
 }
 
 impl<K, V> Full<K, V> {
-    pub(crate) fn new(parts: &mut Option<(K, V)>, reason: FullReason) -> Self {
-        let (key, value) = parts
-            .take()
-            .expect("a refusal hands back the key and value");
+    pub(crate) fn new((key, value): (K, V), reason: FullReason) -> Self {
         Self { key, value, reason }
     }
 

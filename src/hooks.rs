@@ -181,7 +181,7 @@ impl<K, V> Hooks<K, V> {
 
     /// Queues the exit callback for an entry that this thread ended. If `on_add` had not returned
     /// by then, it is left to the thread that is running that.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn queue_exit<L: Local>(&self, entry: Entry<'_, K, V, L>, exit: Exit) {
         if self.hears_exits() && entry.was_heard() {
             entry.queue_exit(exit);
@@ -189,7 +189,7 @@ impl<K, V> Hooks<K, V> {
     }
 
     /// Runs the exit callbacks in the thread's queue, all of them even if one panics.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn drain<L: Local>(
         &self,
         guard: &Guard<K, V, L>,
@@ -199,6 +199,17 @@ impl<K, V> Hooks<K, V> {
         if guard.queued_exits() as u64 > nesting.enclosing.get() && nesting.depth.get() < DEEPEST {
             self.run_exits(guard, nesting, panic);
         }
+    }
+
+    /// The same, as a call of its own.
+    pub(crate) fn drained<L: Local>(
+        &self,
+        guard: &Guard<K, V, L>,
+        nesting: &Nesting,
+    ) -> FirstPanic {
+        let mut panic = FirstPanic::default();
+        self.drain(guard, nesting, &mut panic);
+        panic
     }
 
     #[inline(never)]

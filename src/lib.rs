@@ -47,8 +47,9 @@
 //! 7. **Panics** in a callback, closure, `Hash`, `Eq` or `Drop` reach the caller and leave the table
 //!    usable at its full capacity.
 //! 8. **Hashers.** Weak ones still reach full capacity. With a constant or inconsistent one every
-//!    call ends and no key gets another's value. A `Map` never refuses a key for its hash; the other
-//!    two hold at most 108 keys with one hash. See [`DefaultHashBuilder`].
+//!    call ends and no key gets another's value. A `Map` never refuses a key for its hash, and slows
+//!    down in step with the keys that share one; the other two
+//!    hold at most 108 keys with one hash. See [`DefaultHashBuilder`].
 //! 9. **Cost follows the contents.** A capacity is only a limit. The index and the time of a walk
 //!    follow the entries that are present, and a past burst of threads, loads or entries slows no
 //!    call. Free nodes are kept for reuse until [`shrink_to_fit`](Map::shrink_to_fit) or `clear`.

@@ -35,8 +35,9 @@ impl FirstPanic {
     }
 
     /// For destructors: an unwind that is already under way takes precedence.
+    #[inline]
     pub(crate) fn resume_unless_unwinding(self) {
-        if !std::thread::panicking() {
+        if self.0.is_some() && !std::thread::panicking() {
             self.resume();
         }
     }

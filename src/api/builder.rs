@@ -326,6 +326,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// One caller waits for the reload, and the others get the old value at once. If it fails, all
     /// get the old value, until its deadline. Under [`fetch_spawned`](Cache::fetch_spawned) nobody
     /// waits. Nothing is reloaded unless it is fetched: a `get` never does. It costs 8 bytes an entry.
+    ///
+    /// Where no TTL is chosen for the new value and there is no default, it gets the old one's lifetime.
     #[doc(alias = "refresh_after_write")]
     pub fn refresh_after(mut self, age: Duration) -> Self {
         self.settings.lifetimes.refresh = Some(age);

@@ -8,7 +8,7 @@
 /// The type supplies `core`, and `run` and `try_lend`, which work under a new pin or the view's.
 /// - `entry`: what `try_lend` gives.
 /// - `written`: a macro that, given a type, names the result of a write, and given
-///   `with parts => result`, converts the engine's to it.
+///   `with refused => result`, converts the engine's to it.
 macro_rules! keyed_operations {
     (bound: $bound:ty, entry: $entry:ty, written: $written:ident) => {
         /// Stores the entry only if the key is absent, and says whether it did.
@@ -39,8 +39,8 @@ macro_rules! keyed_operations {
 
         #[inline(always)]
         fn add_judged(&self, key: K, value: V, ttl: $crate::Ttl, on_hit: impl $crate::hooks::Judge<K, V>) -> $written!(bool) {
-            let (hash, parts) = (self.core.hash(&key), &mut None);
-            $written!(with parts => self.run(Upcoming::Write(hash), #[inline(always)] |core, guard| core.add(guard, hash, (key, value), ttl, on_hit, parts).map(|(stored, _)| stored)))
+            let (hash, refused) = (self.core.hash(&key), &mut None);
+            $written!(with refused => self.run(Upcoming::Write(hash), #[inline(always)] |core, guard| core.add(guard, hash, (key, value), ttl, on_hit, refused).map(|(stored, _)| stored)))
         }
 
         /// Stores the entry, replacing any that the key has.
@@ -63,17 +63,17 @@ macro_rules! keyed_operations {
 
         #[inline(always)]
         fn insert_for(&self, key: K, value: V, ttl: $crate::Ttl) -> $written!(()) {
-            let (hash, life, parts) = (self.core.hash(&key), $crate::expiry::Life::New(ttl), &mut None);
-            $written!(with parts => self.run(Upcoming::Write(hash), #[inline(always)] |core, guard| core.insert(guard, hash, (key, value), life, parts).map(drop)))
+            let (hash, life, refused) = (self.core.hash(&key), $crate::expiry::Life::New(ttl), &mut None);
+            $written!(with refused => self.run(Upcoming::Write(hash), #[inline(always)] |core, guard| core.insert(guard, hash, (key, value), life, refused).map(drop)))
         }
 
         /// [`insert`](Self::insert), returning the entry that it replaced.
         #[doc = $written!(errors)]
         #[inline]
         pub fn swap(&self, key: K, value: V) -> $written!(Option<$entry>) {
-            let (hash, life, parts) = (self.core.hash(&key), $crate::expiry::Life::New($crate::Ttl::Default), &mut None);
-            let old = self.try_lend(Upcoming::Write(hash), #[inline(always)] |core, guard| core.insert(guard, hash, (key, value), life, parts).map_err(Some)?.ok_or(None));
-            $written!(with parts => old.map(Some).or_else(|full| full.map_or(Ok(None), Err)))
+            let (hash, life, refused) = (self.core.hash(&key), $crate::expiry::Life::New($crate::Ttl::Default), &mut None);
+            let old = self.try_lend(Upcoming::Write(hash), #[inline(always)] |core, guard| core.insert(guard, hash, (key, value), life, refused).map_err(Some)?.ok_or(None));
+            $written!(with refused => old.map(Some).or_else(|full: Option<$crate::engine::Refused>| full.map_or(Ok(None), Err)))
         }
 
         /// The key's entry.
@@ -215,11 +215,11 @@ macro_rules! keyed_operations {
             let hash = self.core.hash(&key);
             if let Some(found) = self.lend(Upcoming::Read(hash), #[inline(always)] |core, guard| Some(core.get(guard, hash, &key)?.item())) {
                 let found = $crate::unwind::discarding((key, compute), found);
-                return $written!(with &mut None::<(K, V)> => Ok(found));
+                return $written!(with None::<$crate::Full<K, V>> => Ok::<_, $crate::engine::Refused>(found));
             }
             // Computed outside the pin, since it may be slow.
-            let (value, parts, on_hit) = (compute(), &mut None, &self.core.hooks().on_hit);
-            $written!(with parts => self.try_lend(Upcoming::Write(hash), #[inline(always)] |core, guard| Ok(core.add(guard, hash, (key, value), $crate::Ttl::Default, on_hit, parts)?.1)))
+            let (value, refused, on_hit) = (compute(), &mut None, &self.core.hooks().on_hit);
+            $written!(with refused => self.try_lend(Upcoming::Write(hash), #[inline(always)] |core, guard| core.add(guard, hash, (key, value), $crate::Ttl::Default, on_hit, refused).map(|(_, entry)| entry)))
         }
 
         /// Gives the key's entry a new deadline, and says whether there was one. This is not a use.
@@ -494,8 +494,8 @@ macro_rules! infallible {
     (errors) => {
         ""
     };
-    (with $parts:expr => $result:expr) => {
-        $result.unwrap_or_else(|reason| $crate::api::operations::refused(reason))
+    (with $refused:expr => $result:expr) => {
+        $result.unwrap_or_else(|$crate::engine::Refused| $crate::api::operations::out_of_memory())
     };
     ($output:ty) => {
         $output
@@ -503,8 +503,8 @@ macro_rules! infallible {
 }
 
 #[cold]
-pub(super) fn refused(reason: crate::FullReason) -> ! {
-    panic!("tierhash: {reason}")
+pub(super) fn out_of_memory() -> ! {
+    panic!("tierhash: {}", crate::FullReason::OutOfMemory)
 }
 
 #[track_caller]

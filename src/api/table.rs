@@ -89,7 +89,7 @@ macro_rules! refusable {
     (errors) => {
         "\n# Errors\n\n[`Full`], with the key and value, if the key is absent and there is no room for it."
     };
-    (with $parts:expr => $result:expr) => { $result.map_err(|reason| Full::new($parts, reason)) };
+    (with $refused:expr => $result:expr) => { $result.map_err(|_| $refused.take().expect("a refusal hands back the key and value")) };
     ($output:ty) => { Result<$output, Full<K, V>> };
 }
 

@@ -7,9 +7,9 @@ use equivalent::Equivalent;
 
 use super::room::{Room, Setback};
 use super::write::{Rule, Write, retrying};
-use super::{Bound, Core, Draft, Entry, Guard, Parts};
+use super::{Bound, Core, Draft, Entry, Guard, Refused};
 use crate::cold::out_of_line;
-use crate::error::FullReason;
+use crate::error::Full;
 use crate::expiry::{Life, Ttl};
 use crate::raw::{Item, KeyHash};
 
@@ -38,23 +38,22 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         hash: KeyHash,
         key: K,
         mut decide: impl FnMut(Option<&V>) -> Change<V>,
-        refused: &mut Parts<K, V>,
-    ) -> Result<Outcome<'g, K, V>, FullReason> {
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Outcome<'g, K, V>, Refused> {
         self.sweep_if_due(guard);
         let mut seen = self.find_to_write(guard, hash, &key);
         let (value, ttl) = match self.decide(guard, hash, &key, &mut seen, &mut decide, || ()) {
             Continue(decision) => decision,
             Break(outcome) => return Ok(outcome),
         };
-        *refused = Some((key, value));
-        let mut draft = Self::draft(guard, refused)?;
+        let mut draft = Self::draft(guard, &mut Some((key, value)), refused)?;
         self.overtake_load(guard, hash);
         let write = self.write_of(&draft, hash, self.life_after(seen, ttl), Rule::Overwrite);
         let mut room = Room::new(guard);
         match self.try_write(&mut draft, &mut room, write, seen) {
             Ok(written) => Ok([written.old, Some(written.new)]),
             Err(why) => retrying(refused, move |refused| {
-                self.finish_compute(draft, room, write, (why, seen, ttl), &mut decide, refused)
+                self.finish_compute(draft, room, write, (why, seen), &mut decide, refused)
             }),
         }
     }
@@ -65,10 +64,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         mut draft: Draft<'g, K, V>,
         mut room: Room<'g, K, V>,
         mut write: Write<'_>,
-        (why, mut seen, mut ttl): (Setback, Option<Entry<'g, K, V>>, Option<Ttl>),
+        (why, mut seen): (Setback, Option<Entry<'g, K, V>>),
         mut decide: &mut dyn FnMut(Option<&V>) -> Change<V>,
-        refused: &mut Parts<K, V>,
-    ) -> Result<Outcome<'g, K, V>, FullReason> {
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Outcome<'g, K, V>, Refused> {
         let (guard, hash, mut tried) = (draft.guard(), write.hash, Err(why));
         loop {
             if let Some(written) = self.conclude(&mut draft, &mut room, write, tried, refused)? {
@@ -89,17 +88,17 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                         room.release_permit()
                     }
                 };
-                let value;
-                (value, ttl) =
+                let (value, ttl) =
                     match self.decide(guard, hash, draft.key(), &mut seen, &mut decide, release) {
                         Continue(decision) => decision,
                         Break(outcome) => return Ok(outcome),
                     };
                 drop(draft.replace_value(value));
                 self.overtake_load(guard, hash);
-                write = self.write_of(&draft, hash, write.life, Rule::Overwrite);
+                write = self.write_of(&draft, hash, self.life_after(seen, ttl), Rule::Overwrite);
+            } else if let (Life::Continued(..), Some(now)) = (write.life, seen) {
+                write.life = self.expiry.life_of(now);
             }
-            write.life = self.life_after(seen, ttl);
             tried = self.try_again(&mut draft, &mut room, write, seen);
         }
     }

@@ -6,8 +6,8 @@ use std::hash::{BuildHasher, Hash};
 use super::counters::Event;
 use super::room::{Room, Setback};
 use super::write::{Rule, Write, Written, retrying};
-use super::{Bound, Core, Draft, Entry, Guard, Parts};
-use crate::error::FullReason;
+use super::{Bound, Core, Draft, Entry, Guard, Refused};
+use crate::error::Full;
 use crate::expiry::{Life, Ttl};
 use crate::hooks::Judge;
 use crate::raw::{Item, KeyHash};
@@ -22,16 +22,16 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         hash: KeyHash,
         (key, value): (K, V),
         life: Life,
-        parts: &mut Parts<K, V>,
-    ) -> Result<Option<Item<'g, K, V>>, FullReason> {
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Option<Item<'g, K, V>>, Refused> {
         self.sweep_if_due(guard);
         self.overtake_load(guard, hash);
         let found = guard.find_to_write(hash, &key, self.rehash());
-        *parts = Some((key, value));
+        let parts = &mut Some((key, value));
         // Each case has a draft of its own, which keeps the other's out of its registers.
         match found {
-            Some(old) => self.insert_over(guard, hash, parts, life, Some(old)),
-            None => self.insert_over(guard, hash, parts, life, None),
+            Some(old) => self.insert_over(guard, hash, parts, life, Some(old), refused),
+            None => self.insert_over(guard, hash, parts, life, None, refused),
         }
     }
 
@@ -40,16 +40,17 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &'g self,
         guard: &'g Guard<K, V>,
         hash: KeyHash,
-        parts: &mut Parts<K, V>,
+        parts: &mut Option<(K, V)>,
         life: Life,
         found: Option<Entry<'g, K, V>>,
-    ) -> Result<Option<Item<'g, K, V>>, FullReason> {
-        let mut draft = Self::draft(guard, parts)?;
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Option<Item<'g, K, V>>, Refused> {
+        let mut draft = Self::draft(guard, parts, refused)?;
         let write = self.write_of(&draft, hash, life, Rule::Overwrite);
         let mut room = Room::new(guard);
         match self.try_write(&mut draft, &mut room, write, found) {
             Ok(written) => Ok(written.old),
-            Err(why) => retrying(parts, move |refused| {
+            Err(why) => retrying(refused, move |refused| {
                 self.finish_insert(draft, room, write, why, refused)
             }),
         }
@@ -62,8 +63,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         mut room: Room<'g, K, V>,
         write: Write<'_>,
         why: Setback,
-        refused: &mut Parts<K, V>,
-    ) -> Result<Option<Item<'g, K, V>>, FullReason> {
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Option<Item<'g, K, V>>, Refused> {
         let mut tried = Err(why);
         loop {
             if let Some(written) = self.conclude(&mut draft, &mut room, write, tried, refused)? {
@@ -83,23 +84,22 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         (key, value): (K, V),
         ttl: Ttl,
         judge: impl Judge<K, V>,
-        parts: &mut Parts<K, V>,
-    ) -> Result<(bool, Item<'g, K, V>), FullReason> {
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<(bool, Item<'g, K, V>), Refused> {
         self.sweep_if_due(guard);
         let is_judged = judge.is_set();
         let present = match self.find_to_use(guard, hash, &key, || is_judged) {
             Some(present) => discarding((key, value), present),
             None => {
                 self.overtake_load(guard, hash);
-                *parts = Some((key, value));
-                let mut draft = Self::draft(guard, parts)?;
+                let mut draft = Self::draft(guard, &mut Some((key, value)), refused)?;
                 let write = self.write_of(&draft, hash, Life::New(ttl), Rule::IfAbsent);
                 let mut room = Room::new(guard);
                 let why = match self.try_add(&mut draft, &mut room, write) {
                     Ok(written) => return Ok((true, written.new)),
                     Err(why) => why,
                 };
-                match retrying(parts, move |refused| {
+                match retrying(refused, move |refused| {
                     self.finish_add(draft, room, write, (why, is_judged), refused)
                 })? {
                     Ok(written) => return Ok((written.was_kept, written.new)),
@@ -120,8 +120,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         mut room: Room<'g, K, V>,
         write: Write<'_>,
         (why, is_judged): (Setback, bool),
-        refused: &mut Parts<K, V>,
-    ) -> Result<Result<Written<'g, K, V>, Entry<'g, K, V>>, FullReason> {
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Result<Written<'g, K, V>, Entry<'g, K, V>>, Refused> {
         let mut tried = Err(why);
         loop {
             if let Some(written) = self.conclude(&mut draft, &mut room, write, tried, refused)? {

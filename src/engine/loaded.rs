@@ -122,46 +122,50 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
         self.pinned(|guard| Some(self.find(guard, hash, key)?.value().clone()))
     }
 
-    /// Whether the key has an entry that needs no load. Runs no callback, and so leaves an expired
-    /// one in place.
-    pub(crate) fn holds_fresh<Q: Equivalent<K> + ?Sized>(&self, hash: KeyHash, key: &Q) -> bool {
-        let is_stale = |entry: Entry<'_, K, V>| {
-            self.expiry.has_expired(entry) || self.expiry.is_due_for_refresh(entry)
-        };
-        self.pinned(|guard| guard.find(hash, key).is_some_and(|entry| !is_stale(entry)))
+    /// `None` if the key has an entry that needs no load. Otherwise it gives what stands for the
+    /// default TTL in that load. Runs no callback, and so leaves an expired entry in place.
+    pub(crate) fn lifetime_to_load(&self, hash: KeyHash, key: &K) -> Option<Ttl> {
+        self.pinned(|guard| match guard.find(hash, key) {
+            Some(old) if !self.expiry.has_expired(old) => {
+                (self.expiry.is_due_for_refresh(old)).then(|| self.expiry.lifetime_of(old))
+            }
+            _ => Some(Ttl::Default),
+        })
     }
 
     /// Adds a loaded entry, or replaces one that is due for a refresh, unless the load is overtaken.
-    pub(crate) fn store_loaded(&self, hash: KeyHash, key: K, value: V, ttl: Ttl, load: &dyn Load) {
-        let (guard, parts) = (&self.pin(), &mut Some((key, value)));
+    /// `inherited` is from [`lifetime_to_load`](Self::lifetime_to_load), in case that one has expired.
+    pub(crate) fn store_loaded(
+        &self,
+        hash: KeyHash,
+        key: K,
+        value: V,
+        (ttl, inherited): (Ttl, Ttl),
+        load: &dyn Load,
+    ) {
+        let (guard, refused) = (&self.pin(), &mut None);
         // The caller has its own copy of the value, so a refusal loses nothing.
-        let (draft, inherited) = (Self::draft(guard, parts), None);
+        let draft = Self::draft(guard, &mut Some((key, value)), refused);
         {
             let mut room = Room::new(guard);
             let held_back = room.hold_back(&self.hooks).into();
             let load = Finishing { load, held_back };
             let Ok(mut draft) = draft else { return };
             let mut write = self.write_of(&draft, hash, Life::New(ttl), Rule::Load(&load));
+            let inherits = matches!(write.life, Life::New(Ttl::Default));
             let mut found = self.find_to_write(guard, hash, draft.key());
             // A write that overtakes it after the search replaces or removes what was found.
             while found.is_none_or(|old| self.expiry.is_due_for_refresh(old))
                 && !load.is_overtaken()
             {
-                if let Some(lifetime) = found.map(|old| self.expiry.lifetime_of(old)).or(inherited)
-                    && lifetime != Ttl::Default
-                    && self.hooks.choose_ttl(ttl, draft.key(), draft.value()) == Ttl::Default
-                {
-                    write.life = Life::New(lifetime);
+                if inherits {
+                    write.life =
+                        Life::New(found.map_or(inherited, |old| self.expiry.lifetime_of(old)));
                 }
                 let tried = self.try_again(&mut draft, &mut room, write, found);
-                if tried.is_ok()
-                    || !matches!(
-                        self.conclude(&mut draft, &mut room, write, tried, parts),
-                        Ok(None)
-                    )
-                {
+                let Ok(None) = self.conclude(&mut draft, &mut room, write, tried, refused) else {
                     break;
-                }
+                };
                 found = self.find_again(&draft, &mut room, hash);
             }
             room.release_permit();

@@ -41,10 +41,11 @@ pub(crate) type Guard<K, V> = raw::Guard<K, V, Local>;
 pub(crate) type OwnedGuard<'s, K, V> = raw::OwnedGuard<'s, K, V, Local>;
 pub(crate) type Entry<'g, K, V> = raw::Entry<'g, K, V, Local>;
 type Draft<'g, K, V> = raw::Draft<'g, K, V, Local>;
-/// Where a write's key and value are while they are in no node, and so after a refusal. A result
-/// that carried them would be copied at each level of an unoptimised build.
-pub(crate) type Parts<K, V> = Option<(K, V)>;
 pub(crate) type CacheCore<K, V, S> = Core<K, V, S, Evicting<K, V>>;
+
+/// A write has left its [`Full`](crate::Full) where its caller asked. A result that carried that
+/// would be copied at each level of an unoptimised build.
+pub(crate) struct Refused;
 
 /// What each part of the engine keeps for one thread, so that bookkeeping writes no shared line.
 #[derive(Default)]
@@ -89,11 +90,7 @@ pub(crate) struct Core<K, V, S, B> {
 
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     pub(crate) fn new(settings: Settings<K, V>, hasher: S, bound: B) -> Self {
-        let expiry = Expiry::new(
-            settings.clock,
-            settings.lifetimes,
-            settings.hooks.ttl_from.is_some(),
-        );
+        let expiry = Expiry::new(settings.clock, settings.lifetimes);
 
         let is_weighed = bound.weights().is_some();
         let options = Options {

@@ -19,6 +19,7 @@ const FETCH_BATCH: usize = 32;
 enum Renewal {
     Keep,
     Reset,
+    /// `ttl_from` has had its say.
     Set(Ttl),
 }
 
@@ -123,8 +124,23 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         key: &Q,
         ttl: Ttl,
     ) -> bool {
-        let found = guard.find_to_write(hash, key, self.rehash());
-        (found.and_then(|entry| self.renew(entry, Renewal::Set(ttl)))).is_some()
+        let mut found = guard.find_to_write(hash, key, self.rehash());
+        // It is not shown an entry that has expired.
+        if self.hooks.ttl_from.is_some() {
+            found = found.and_then(|entry| self.reload(entry));
+        }
+        while let Some(seen) = found {
+            let renewal = Renewal::Set(self.hooks.choose_ttl(ttl, seen.key(), seen.value()));
+            match self.while_same(
+                seen,
+                #[inline(always)]
+                |it| self.try_renew(it, self.renewed(it, renewal)),
+            ) {
+                Ok(renewed) => return renewed.is_some(),
+                Err(replacement) => found = replacement,
+            }
+        }
+        false
     }
 
     #[inline(always)]
@@ -145,7 +161,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let renewal = match judge.judge(entry.key(), entry.value()) {
             Verdict::Refresh if self.expiry.resets() => Renewal::Reset,
             Verdict::Refresh | Verdict::Keep => return,
-            Verdict::SetTtl(ttl) => Renewal::Set(ttl),
+            Verdict::SetTtl(ttl) => {
+                Renewal::Set(self.hooks.choose_ttl(ttl, entry.key(), entry.value()))
+            }
             Verdict::Remove => return out_of_line(move || self.remove_judged(entry)),
         };
         out_of_line(move || self.renew_judged(entry, renewal));
@@ -168,10 +186,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         match renewal {
             Renewal::Keep => (!expiry.has_expired(entry)).then_some(current),
             Renewal::Reset => expiry.after_use(current),
-            Renewal::Set(ttl) => expiry.after_set(
-                current,
-                self.hooks.choose_ttl(ttl, entry.key(), entry.value()),
-            ),
+            Renewal::Set(ttl) => expiry.after_set(current, ttl),
         }
     }
 

@@ -6,9 +6,8 @@ use equivalent::Equivalent;
 
 use super::counters::count;
 use super::{Bound, Core, Entry, Guard};
-use crate::cold::out_of_line;
+use crate::cold::{cold_path, out_of_line};
 use crate::raw::{Credit, Exit, Fit, KeyHash, Permit, Tier};
-use crate::unwind::FirstPanic;
 
 /// How the caller of [`Core::end_if`] found the key.
 pub(super) enum Judged<T> {
@@ -164,22 +163,18 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     fn after_exit(&self, entry: Entry<'_, K, V>, exit: Exit, may_shrink: bool) {
         let guard = entry.guard();
         self.release_weight(entry, 0);
-        count(guard, |it| {
-            it.exit(exit, entry.slot().tier(), || self.weight_of(entry))
-        });
+        count(
+            guard,
+            #[inline(always)]
+            |it| it.exit(exit, entry.slot().tier(), || self.weight_of(entry)),
+        );
         if self.hooks.hears_exits() {
-            out_of_line(move || self.report_exit(entry, exit));
+            cold_path();
+            self.hooks.queue_exit(entry, exit);
+            self.hooks.drained(guard, &guard.local().nesting).resume();
         }
         if may_shrink {
             guard.shrink(entry.slot().position(), Fit::Roomy, self.rehash());
         }
-    }
-
-    #[inline]
-    fn report_exit(&self, entry: Entry<'_, K, V>, exit: Exit) {
-        let (guard, mut panic) = (entry.guard(), FirstPanic::default());
-        self.hooks.queue_exit(entry, exit);
-        self.hooks.drain(guard, &guard.local().nesting, &mut panic);
-        panic.resume();
     }
 }

@@ -10,7 +10,6 @@ use crate::eviction::{Need, Reserved, Weights};
 use crate::hooks::Hooks;
 use crate::raw::{Deadline, Exit, NoSlot, Permit};
 use crate::sync::Raised;
-use crate::unwind::FirstPanic;
 
 /// What a write keeps from one try to the next. It is given up when the write ends, even by a panic.
 pub(super) struct Room<'g, K, V> {
@@ -48,15 +47,21 @@ impl<'g, K, V> Room<'g, K, V> {
         Some(self.guard.local().nesting.hold_back())
     }
 
+    /// For a write that is about to run them itself.
+    #[inline(always)]
+    pub(super) fn forget_exits(&mut self) {
+        self.hooks = None;
+    }
+
     #[cold]
     fn give_up(guard: &Guard<K, V>, has_permit: bool, hooks: Option<&Hooks<K, V>>) {
         if has_permit {
             drop(guard.assume_permits(1));
         }
         if let Some(hooks) = hooks {
-            let mut panic = FirstPanic::default();
-            hooks.drain(guard, &guard.local().nesting, &mut panic);
-            panic.resume_unless_unwinding();
+            hooks
+                .drained(guard, &guard.local().nesting)
+                .resume_unless_unwinding();
         }
     }
 }
@@ -201,16 +206,21 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let (mut none_expired, mut none_evictable) = (false, false);
         loop {
             if u64::from(weight) > weights.bound() {
-                return Err(Setback::NeverFits);
+                // What the key has got meanwhile is out of date too, and must be displaced.
+                return Err(if has_key_changed() {
+                    Setback::KeyChanged
+                } else {
+                    Setback::NeverFits
+                });
             } else if let Some(reserved) = weights.try_reserve(amount) {
                 return Ok(reserved);
+            } else if !none_expired {
+                let may_take = self.may_take_expired_room(guard, writer);
+                none_expired = !(may_take && self.remove_one_expired(guard));
             } else if has_key_changed() {
                 return Err(Setback::KeyChanged);
             } else if none_evictable {
                 return Err(Setback::CrowdedOut);
-            } else if !none_expired {
-                none_expired =
-                    !(self.may_take_expired_room(guard, writer) && self.remove_one_expired(guard));
             } else if writer.is_expired {
                 return Err(Setback::Expired);
             } else {
@@ -223,7 +233,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     /// off. An `on_expired` that adds such entries would have them displace each other without end.
     fn may_take_expired_room(&self, guard: &Guard<K, V>, writer: &Writer<'_, K>) -> bool {
         let (nesting, is_cache) = (&guard.local().nesting, self.bound.evicting().is_some());
-        !(nesting.is_queueing_in_callback(is_cache) && writer.is_expired)
+        !(writer.is_expired && nesting.is_queueing_in_callback(is_cache))
     }
 
     /// Without a weigher, each entry weighs 1.

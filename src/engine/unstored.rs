@@ -5,17 +5,21 @@ use std::hash::{BuildHasher, Hash};
 use super::counters::{Event, Total, count};
 use super::room::{Room, Setback};
 use super::write::{Rule, Write, Written};
-use super::{Bound, Core, Draft, Entry, Guard, Parts};
-use crate::error::FullReason;
+use super::{Bound, Core, Draft, Entry, Guard, Refused};
+use crate::error::{Full, FullReason};
 use crate::raw::{Deadline, Exit, Item, KeyHash, NoSlot, Tier};
 use crate::sync::Raised;
-use crate::unwind::FirstPanic;
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[cold]
-    pub(super) fn refuse(guard: &Guard<K, V>, reason: FullReason) -> FullReason {
+    pub(super) fn refuse(
+        guard: &Guard<K, V>,
+        parts: Option<(K, V)>,
+        reason: FullReason,
+    ) -> Option<Full<K, V>> {
         count(guard, |it| it.add(Total::Refusals, 1));
-        reason
+        // A key that rivals have seen is refused only when a rebuild has found no memory.
+        Some(Full::new(parts.expect("tierhash: out of memory"), reason))
     }
 
     /// What comes of a try. `None` if the caller must look again. A refusal fills `refused`.
@@ -25,8 +29,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         room: &mut Room<'g, K, V>,
         write: Write<'_>,
         tried: Result<Written<'g, K, V>, Setback>,
-        refused: &mut Parts<K, V>,
-    ) -> Result<Option<Written<'g, K, V>>, FullReason> {
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Option<Written<'g, K, V>>, Refused> {
         let (guard, is_cache) = (draft.guard(), self.bound.evicting().is_some());
         let reason = match tried {
             Ok(written) => return Ok(Some(written)),
@@ -47,10 +51,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             Err(Setback::NoSlot(_)) => FullReason::Collisions,
             Err(_) => FullReason::AtCapacity,
         };
-        *refused = draft.take_parts();
-        // A key that rivals have seen is refused only when a rebuild has found no memory.
-        assert!(refused.is_some(), "tierhash: out of memory");
-        Err(Self::refuse(guard, reason))
+        *refused = Self::refuse(guard, draft.take_parts(), reason);
+        Err(Refused)
     }
 
     /// The key's hash has all the entries that it may have. Says whether the write should try again.
@@ -109,7 +111,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             _ => (old.is_some() || matches!(write.rule, Rule::Overwrite)).then_some(Exit::Evicted),
         };
         self.count_removed_weight(guard, write.weight);
-        let deadline = self.deadline_of(draft, write.life, None);
+        let deadline = self.expiry.start(draft, write.life, None);
         let new = draft.leave_unstored(deadline.unwrap_or(Deadline::NEVER));
         // A callback that writes would otherwise cause itself again and again.
         let outermost = local.is_passing_through.enter();
@@ -121,8 +123,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 }
                 it.exit(exit, Tier::Primary, || write.weight);
             });
-            let mut panic = FirstPanic::default();
-            self.hooks.drain(guard, &local.nesting, &mut panic);
+            let mut panic = self.hooks.drained(guard, &local.nesting);
             panic.catch(|| self.hooks.call_add(new.key(), new.value()));
             panic.catch(|| self.hooks.call_exit(new.key(), new.value(), exit));
             panic.resume();

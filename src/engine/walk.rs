@@ -3,8 +3,8 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::remove::Judged;
-use super::{Bound, CacheCore, Core, Entry, Guard, Unbounded};
-use crate::error::FullReason;
+use super::{Bound, CacheCore, Core, Entry, Guard, Refused, Unbounded};
+
 use crate::raw::{Bookmark, Fit, Walk};
 
 /// A walk that removes entries pins afresh after so many, which lets them be recycled on the way.
@@ -106,7 +106,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
 
 impl<K: Hash + Eq + Clone, V: Clone, S: BuildHasher + Clone> Core<K, V, S, Unbounded> {
     /// A core with the same settings, and the same entries with the same deadlines.
-    pub(crate) fn try_clone(&self) -> Result<Self, FullReason> {
+    pub(crate) fn try_clone(&self) -> Result<Self, Refused> {
         let (hasher, expiry, hooks) =
             (self.hasher.clone(), self.expiry.clone(), self.hooks.clone());
         let copy = Self::assemble(

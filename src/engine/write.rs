@@ -8,10 +8,10 @@ use std::hash::{BuildHasher, Hash};
 use super::counters::{Event, count};
 use super::evict::Writer;
 use super::room::{Room, Setback};
-use super::{Bound, Core, Draft, Entry, Guard, Load, Parts};
+use super::{Bound, Core, Draft, Entry, Guard, Load, Refused};
 use crate::cold::{cold_path, out_of_line};
-use crate::error::FullReason;
-use crate::expiry::Life;
+use crate::error::{Full, FullReason};
+use crate::expiry::{Life, Ttl};
 use crate::raw::{Addition, Arrival, Deadline, Exit, Item, KeyHash, Permit};
 use crate::unwind::FirstPanic;
 
@@ -41,15 +41,12 @@ pub(super) struct Written<'g, K, V> {
     pub(super) was_kept: bool,
 }
 
-/// Runs the tries after the first out of line. `parts` stays behind, and so in registers.
+/// Runs the tries after the first out of line. `refused` stays behind, and so in registers.
 #[inline(always)]
-pub(super) fn retrying<K, V, T>(
-    parts: &mut Parts<K, V>,
-    job: impl FnOnce(&mut Parts<K, V>) -> T,
-) -> T {
-    let mut refused = None;
-    let result = out_of_line(|| job(&mut refused));
-    *parts = refused;
+pub(super) fn retrying<E, T>(refused: &mut Option<E>, job: impl FnOnce(&mut Option<E>) -> T) -> T {
+    let mut full = None;
+    let result = out_of_line(|| job(&mut full));
+    *refused = full;
     result
 }
 
@@ -57,9 +54,14 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(super) fn draft<'g>(
         guard: &'g Guard<K, V>,
-        parts: &mut Parts<K, V>,
-    ) -> Result<Draft<'g, K, V>, FullReason> {
-        (guard.draft(parts)).map_err(|_| Self::refuse(guard, FullReason::OutOfMemory))
+        parts: &mut Option<(K, V)>,
+        refused: &mut Option<Full<K, V>>,
+    ) -> Result<Draft<'g, K, V>, Refused> {
+        let Ok(draft) = guard.draft(parts) else {
+            *refused = Self::refuse(guard, parts.take(), FullReason::OutOfMemory);
+            return Err(Refused);
+        };
+        Ok(draft)
     }
 
     #[inline(always)]
@@ -67,33 +69,21 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &self,
         draft: &Draft<'_, K, V>,
         hash: KeyHash,
-        life: Life,
+        mut life: Life,
         rule: Rule<'a>,
     ) -> Write<'a> {
         let weight = (self.bound.weights()).map_or(1, |it| it.weigh(draft.key(), draft.value()));
+        // Once for each value and not in each try, where it could spoil every one by using the key.
+        if let (Life::New(Ttl::Default), Some(choose)) = (life, &self.hooks.ttl_from) {
+            cold_path();
+            life = Life::New(choose(draft.key(), draft.value()));
+        }
         Write {
             hash,
             life,
             weight,
             rule,
         }
-    }
-
-    /// `None` if the entry that it is to replace has expired.
-    #[inline(always)]
-    pub(super) fn deadline_of(
-        &self,
-        draft: &Draft<'_, K, V>,
-        life: Life,
-        old: Option<Entry<'_, K, V>>,
-    ) -> Option<Deadline> {
-        (self.expiry).start(
-            draft,
-            life,
-            old,
-            #[inline(always)]
-            |ttl| self.hooks.choose_ttl(ttl, draft.key(), draft.value()),
-        )
     }
 
     /// Stores the draft, if the key still has what was `found`.
@@ -146,7 +136,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         write: Write<'_>,
         old: Entry<'g, K, V>,
     ) -> Option<Written<'g, K, V>> {
-        let deadline = self.deadline_of(draft, write.life, Some(old))?;
+        let deadline = self.expiry.start(draft, write.life, Some(old))?;
         let mut weight = None;
         if let Some(weights) = self.bound.weights() {
             cold_path();
@@ -174,7 +164,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             self.spend_weight(new, weight, write.weight);
             self.release_weight(old, write.weight);
         }
-        Some(self.announce(new, Some(old), write.rule, FirstPanic::default()))
+        Some(self.announce(new, Some(old), room, write.rule, FirstPanic::default()))
     }
 
     /// Adds the draft, unless a twin is in the way, or it is a load that was overtaken.
@@ -187,7 +177,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     ) -> Result<Written<'g, K, V>, Setback> {
         let (guard, hash) = (draft.guard(), write.hash);
         let deadline = self
-            .deadline_of(draft, write.life, None)
+            .expiry
+            .start(draft, write.life, None)
             .unwrap_or(Deadline::NEVER);
         let weight = self.make_room(draft, room, write, deadline)?;
         let mut usage = None;
@@ -218,7 +209,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             self.spend_weight(new, weight, write.weight);
         }
         self.note_added(new);
-        Ok(self.announce(new, None, write.rule, panic))
+        Ok(self.announce(new, None, room, write.rule, panic))
     }
 
     #[inline(always)]
@@ -226,6 +217,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &self,
         new: Entry<'g, K, V>,
         old: Option<Entry<'g, K, V>>,
+        room: &mut Room<'g, K, V>,
         rule: Rule<'_>,
         mut panic: FirstPanic,
     ) -> Written<'g, K, V> {
@@ -245,7 +237,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             self.is_over_bounds()
         };
         if self.hooks.on_add.is_some() | self.hooks.hears_exits() | is_over_bounds {
-            out_of_line(move || self.report_arrival(new, old, panic));
+            cold_path();
+            if let Some(old) = old {
+                self.hooks.queue_exit(old, Exit::Replaced);
+            }
+            room.forget_exits();
+            out_of_line(move || self.report_arrival(new, panic));
         } else {
             panic.resume();
         }
@@ -258,16 +255,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Runs the callbacks for a write: the exits of what it evicted or replaced, then the `new`
     /// entry's `on_add`, then its exit if it has left already. Each runs even if another panics.
-    fn report_arrival(
-        &self,
-        new: Entry<'_, K, V>,
-        old: Option<Entry<'_, K, V>>,
-        mut panic: FirstPanic,
-    ) {
+    #[inline]
+    fn report_arrival(&self, new: Entry<'_, K, V>, mut panic: FirstPanic) {
         let (guard, hooks) = (new.guard(), &self.hooks);
-        if let Some(old) = old {
-            hooks.queue_exit(old, Exit::Replaced);
-        }
         panic.catch(|| self.keep_to_bounds(guard));
         hooks.drain(guard, &guard.local().nesting, &mut panic);
         if let Some(on_add) = &hooks.on_add {

@@ -77,11 +77,7 @@ macro_rules! reading {
 }
 
 impl Expiry {
-    pub(crate) fn new(
-        clock: Option<Arc<dyn Clock>>,
-        lifetimes: Lifetimes,
-        has_ttl_from: bool,
-    ) -> Self {
+    pub(crate) fn new(clock: Option<Arc<dyn Clock>>, lifetimes: Lifetimes) -> Self {
         let fields = lifetimes.max.iter().chain(&lifetimes.refresh).count();
         Self {
             clock,
@@ -90,7 +86,7 @@ impl Expiry {
             max: lifetimes.max.map(Lifetime::new),
             refresh: lifetimes.refresh.map(Lifetime::new),
             fields,
-            times_writes: fields > 0 || lifetimes.default.is_some() || has_ttl_from,
+            times_writes: fields > 0 || lifetimes.default.is_some(),
         }
     }
 
@@ -139,14 +135,13 @@ impl Expiry {
     }
 
     /// The deadline for a draft, whose other times are recorded beside it. `None` if the entry that
-    /// it is to replace has expired. `choose` is `ttl_from`.
+    /// it is to replace has expired.
     #[inline(always)]
     pub(crate) fn start<K, V, L: Local>(
         &self,
         draft: &Draft<'_, K, V, L>,
         life: Life,
         old: Option<Entry<'_, K, V, L>>,
-        choose: impl FnOnce(Ttl) -> Ttl,
     ) -> Option<Deadline> {
         let is_endless = matches!(
             life,
@@ -156,11 +151,6 @@ impl Expiry {
             return Some(Deadline::NEVER);
         }
         cold_path();
-        let life = if let Life::New(ttl) = life {
-            Life::New(choose(ttl))
-        } else {
-            life
-        };
         let times = self.times(&life, old.map_or(Deadline::NEVER, Entry::deadline))?;
         if self.max.is_some() {
             draft.set_field(0, times.ceiling.bits());
@@ -306,7 +296,7 @@ impl Expiry {
         // that was held up would give the entry a life that began after it had expired.
         reading!(self, now => {
         let new = Deadline::at(now.deadline(lifetime));
-        (!now.has_reached(current.moment())).then_some(new)
+            (!now.caught_up(lifetime).has_reached(current.moment())).then_some(new)
         })
     }
 

@@ -61,6 +61,12 @@ pub(super) trait Reading: Copy {
 
     fn after(self, lifetime: &Lifetime) -> Moment;
 
+    /// A reading that is no earlier than the one behind a deadline just given for `_lifetime`.
+    #[inline(always)]
+    fn caught_up(self, _lifetime: &Lifetime) -> Self {
+        self
+    }
+
     /// When an entry with this lifetime expires. If it is zero, that is so whatever the clock does.
     #[inline(always)]
     fn deadline(self, lifetime: &Lifetime) -> Moment {
@@ -104,6 +110,15 @@ impl Coarse {
 }
 
 impl Reading for Coarse {
+    #[inline(always)]
+    fn caught_up(self, lifetime: &Lifetime) -> Self {
+        if lifetime.mask == 0 {
+            Self::now()
+        } else {
+            self
+        }
+    }
+
     #[inline(always)]
     fn has_reached(self, moment: Moment) -> bool {
         // A moment's bits are never more than its nanoseconds.

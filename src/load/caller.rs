@@ -28,6 +28,8 @@ pub(crate) struct Caller<'a, K, V, S> {
     pub(super) role: Role<K, V>,
     /// `None` once it has gone into a call.
     pub(super) key: Option<K>,
+    /// What a refresh has in place of the default TTL.
+    inherited: Ttl,
 }
 
 pub(super) enum Role<K, V> {
@@ -45,6 +47,7 @@ impl<'a, K, V, S> Loading<'a, K, V, S> {
             miss,
             role: Role::Alone,
             key,
+            inherited: Ttl::Default,
         }
     }
 }
@@ -215,10 +218,17 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
     /// is read only afterwards, because an expiry's callback might wait for this call.
     #[inline(always)]
     fn look_again(&mut self) {
-        let holds_fresh = |key: &K| self.core.holds_fresh(self.miss.hash, key);
-        if let Some(call) = self.leads()
-            && call.key().as_ref().is_some_and(holds_fresh)
-        {
+        let Role::Leader(call) = &self.role else {
+            return;
+        };
+        let lifetime_to_load = |key| self.core.lifetime_to_load(self.miss.hash, key);
+        let lifetime = call
+            .key()
+            .as_ref()
+            .map_or(Some(Ttl::Default), lifetime_to_load);
+        if let Some(lifetime) = lifetime {
+            self.inherited = lifetime;
+        } else {
             // The caller may yet have to load, with this very key.
             self.key = call.swap_key(None);
             self.end();
@@ -233,8 +243,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
         let key = call.swap_key(None).expect("a call is stored once");
         call.set_running(true);
         call.share(value);
-        let (core, hash) = (self.core, self.miss.hash);
-        core.store_loaded(hash, key, value.clone(), ttl, &RefCell::new(Some(self)));
+        let (core, hash, ttls) = (self.core, self.miss.hash, (ttl, self.inherited));
+        core.store_loaded(hash, key, value.clone(), ttls, &RefCell::new(Some(self)));
     }
 }
 

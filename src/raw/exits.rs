@@ -75,24 +75,30 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
             });
         }
     }
+
+    /// # Safety
+    ///
+    /// The node was live in this state during this pin.
+    #[inline(never)]
+    unsafe fn push_exit(&self, id: NodeId, state: State, exit: Exit) {
+        // SAFETY: the push needs no room, and a nested pin only counts. This thread owns the handle.
+        unsafe {
+            while self.with_queue(|queue| queue.exits.len() == queue.exits.capacity()) {
+                self.resize_queue((2 * self.queued_exits()).max(2));
+            }
+            self.with_queue(|queue| {
+                queue.exits.push((id, state, exit));
+                (queue.epoch).get_or_insert_with(|| self.record().participant.handle().pin());
+            });
+        }
+    }
 }
 
 impl<K, V, L: Local> Entry<'_, K, V, L> {
     /// Queues the exit of an entry that has ended, and keeps it readable until then.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn queue_exit(self, exit: Exit) {
-        let guard = self.guard;
-        // SAFETY: the push needs no room, and a nested pin only counts. This thread owns the handle.
-        unsafe {
-            while guard.with_queue(|queue| queue.exits.len() == queue.exits.capacity()) {
-                guard.resize_queue((2 * guard.queued_exits()).max(2));
-            }
-            guard.with_queue(|queue| {
-                queue
-                    .epoch
-                    .get_or_insert_with(|| guard.record().participant.handle().pin());
-                queue.exits.push((self.id, self.item.state, exit));
-            });
-        }
+        // SAFETY: an entry was live in its state during its guard's pin.
+        unsafe { self.guard.push_exit(self.id, self.item.state, exit) };
     }
 }

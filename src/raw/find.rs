@@ -26,7 +26,11 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V, L>> {
-        self.find_in(self.store().index.search(self.pin(), hash), key)
+        self.find_in(
+            self.store().index.search(self.pin(), hash),
+            key,
+            None::<fn(&K) -> KeyHash>,
+        )
     }
 
     /// The same, after finishing any rebuild that a write to the entry would spoil.
@@ -38,19 +42,20 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         rehash: impl Rehash<K>,
     ) -> Option<Entry<'g, K, V, L>> {
         let search = self.store().index.search(self.pin(), hash);
-        if !search.segment.is_open() {
-            self.help(search.segment, rehash);
-        }
-        self.find_in(search, key)
+        let help = (!search.segment.is_open()).then_some(rehash);
+        self.find_in(search, key, help)
     }
 
+    /// The first slot that bears the tag settles nearly every search. All else is out of line.
     #[inline(always)]
     fn find_in<Q: Equivalent<K> + ?Sized>(
         &'g self,
         mut search: Search<'g>,
         key: &Q,
+        help: Option<impl Rehash<K>>,
     ) -> Option<Entry<'g, K, V, L>> {
         match search.peek() {
+            _ if help.is_some() => {}
             Some(slot) => {
                 if let Some(entry) = self.live_at(slot)
                     && key.equivalent(entry.key())
@@ -63,6 +68,9 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
             None => {}
         }
         let found = out_of_line(move || {
+            if let Some(rehash) = help {
+                self.help(search.segment, rehash);
+            }
             for slot in search {
                 if let Some(entry) = self.live_at(slot)
                     && key.equivalent(entry.key())

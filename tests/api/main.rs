@@ -13,4 +13,5 @@ mod lifetimes;
 mod map;
 mod mutex_map;
 mod set;
+mod ttl_from;
 mod weight;

@@ -9,3 +9,4 @@ mod races;
 mod refresh;
 mod spawned;
 mod types;
+mod unchanged;

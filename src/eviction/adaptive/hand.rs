@@ -90,14 +90,13 @@ impl Hand {
 /// vectorises.
 #[inline]
 fn due_among(ranks: &[AtomicU16; SLOTS], limits: Limits) -> u64 {
-    ranks.chunks(16).rev().fold(0, |due, chunk| {
-        // Relaxed: hints publish nothing.
-        let ranks: [u16; 16] =
-            std::array::from_fn(|at| chunk.get(at).map_or(0, |it| it.load(Relaxed)));
-        let mut flags = [0; 16];
-        for (flag, rank) in flags.iter_mut().zip(ranks) {
-            *flag = u8::from(limits.time_left(Rank(rank)) == 0);
-        }
+    // Relaxed: hints publish nothing.
+    let ranks: [u16; SLOTS] = std::array::from_fn(|slot| ranks[slot].load(Relaxed));
+    let mut flags = [0; SLOTS.next_multiple_of(16)];
+    for (flag, rank) in flags.iter_mut().zip(ranks) {
+        *flag = u8::from(limits.time_left(Rank(rank)) == 0);
+    }
+    flags.as_chunks().0.iter().rev().fold(0, |due, &flags| {
         let flags = u128::from_le_bytes(flags);
         due << 16 | u64::from(equal_bytes([flags as u64, (flags >> 64) as u64], 1))
     })
