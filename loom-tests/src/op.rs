@@ -34,6 +34,8 @@ pub enum Op {
     Scan(char),
     /// Counts the keys by iterating, and insists that none is met twice. All must stay meanwhile.
     Walk,
+    /// The same for a cache, in the order of use.
+    WalkByRecency,
     SetLife(char, Life),
     /// Advances the clock.
     Tick,

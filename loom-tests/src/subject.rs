@@ -239,6 +239,7 @@ impl Subject {
                 assert!(is_each_once, "iteration met a key twice: {entries:?}");
                 Reply::Found(entries.len() as u32)
             }
+            Op::WalkByRecency => Reply::Found(self.cache().iter_by_recency().count() as u32),
             Op::SetLife(k, life) => Reply::Did(call!(self.set_ttl(&key(k), ttl(life)))),
             Op::Tick => {
                 self.clock.advance(TICK);

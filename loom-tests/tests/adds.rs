@@ -103,6 +103,17 @@ fn keys_come_and_go_in_the_overflow_tier() {
         .check(1);
 }
 
+/// 'b' is counted in the overflow bucket that 'a' fills, and must still be found once that is empty.
+#[test]
+fn a_key_passes_an_overflow_bucket_while_it_is_emptied() {
+    let given = [&UPPER_TIERS[..], &[add('a', 1)]].concat();
+    Model::new(Setup::table(5).pinned(), &given)
+        .thread(&[add('b', 2)])
+        .thread(&[Remove('a'), Peek('b')])
+        .must_see(Sight::AllTiers)
+        .check(1);
+}
+
 #[test]
 fn a_slot_changes_hands_under_a_search() {
     for search in [Get('a'), Remove('a'), Update('a', 3)] {

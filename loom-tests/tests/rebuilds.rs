@@ -208,6 +208,17 @@ fn against_a_walk() {
     }
 }
 
+/// The segments are listed one by one, and the merged one has the keys of one that is listed already.
+#[test]
+fn a_merge_against_a_walk_by_recency() {
+    for key in ['a', 'b'] {
+        let cache = Setup::cache(4, Eviction::Lru).pinned();
+        merge(cache, &[add(key, 1)])
+            .thread(&[WalkByRecency])
+            .check(1);
+    }
+}
+
 #[test]
 fn against_another_rebuild() {
     let given = [Add('x', 7, Short)];

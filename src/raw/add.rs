@@ -123,7 +123,7 @@ impl<K, V, L: Local> Guard<K, V, L> {
     pub(crate) fn abort_adds(&self, hash: KeyHash) {
         for slot in self.store().index.search(self.pin(), hash) {
             // A claimed node may become pending instead.
-            while let Some(rival) = self.store().index.occupant(self.pin(), slot)
+            while let Some(rival) = self.store().index.node_in(self.pin(), slot)
                 && rival.state.is_undecided()
             {
                 rival.abort();
@@ -182,7 +182,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
 
     fn first_obstacle(self, hash: KeyHash) -> Option<Obstacle> {
         self.slot.segment.search(hash).find_map(|slot| {
-            let other = self.guard.store().index.occupant(self.guard.pin(), slot)?;
+            let other = self.guard.store().index.node_in(self.guard.pin(), slot)?;
             if other.id == self.id {
                 None
             } else if other.state.is_live() {
@@ -224,7 +224,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
             return None;
         }
         let (index, pin) = (&self.guard.store().index, self.guard.pin());
-        let mut other = index.occupant(pin, slot)?;
+        let mut other = index.node_in(pin, slot)?;
         loop {
             if other.state.is_live() || other.state.is_pending() {
                 let twin =

@@ -120,7 +120,7 @@ impl Map {
             }
             Op::Get(key) => self.touch(key).into(),
             Op::Peek(key) | Op::Count(key) | Op::Scan(key) => self.value(key).into(),
-            Op::Walk => Reply::Found(self.entries.len() as u32),
+            Op::Walk | Op::WalkByRecency => Reply::Found(self.entries.len() as u32),
             Op::SetLife(key, life) => {
                 let position = self.position(key);
                 Reply::Did(position.map(|at| self.entries[at].life = life).is_some())

@@ -67,7 +67,7 @@ impl Index {
                     .for_each(|slot| self.prefetch(pin, slot, Access::Read));
             }
             for slot in segment.slots_of(bucket) {
-                let Some(mut node) = self.occupant(pin, slot) else {
+                let Some(mut node) = self.node_in(pin, slot) else {
                     continue;
                 };
                 if !node.state.is_live() {

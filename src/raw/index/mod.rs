@@ -194,7 +194,7 @@ impl Index {
     }
 
     #[inline]
-    pub(super) fn occupant<'g>(&'g self, pin: Pin<'g>, slot: Slot<'g>) -> Option<NodeRef<'g>> {
+    pub(super) fn node_in<'g>(&'g self, pin: Pin<'g>, slot: Slot<'g>) -> Option<NodeRef<'g>> {
         Some(self.latest(pin, slot.node()?))
     }
 
@@ -236,8 +236,8 @@ impl Index {
         unsafe { Slot::claim_home(self.directory(pin).route_at(hash.bits()), hash) }
     }
 
-    /// The same wherever there is one, once that has failed, and after any rebuild that is needed. Only if it may `collide`
-    /// does it go past the limit on collisions.
+    /// The same wherever there is one, once that has failed, and after any rebuild that is needed. Only if
+    /// it may `collide` does it go past the limit on collisions.
     #[inline(never)]
     pub(super) fn claim<'g>(
         &'g self,
@@ -278,7 +278,7 @@ impl Index {
         let nodes = || {
             segment
                 .search(hash)
-                .filter_map(|slot| self.occupant(pin, slot))
+                .filter_map(|slot| self.node_in(pin, slot))
         };
         // The cheaper tests rule out nearly every case.
         segment.spilled[1].get() > 0
@@ -287,7 +287,7 @@ impl Index {
     }
 
     /// Moves the slot on from a node that this thread has replaced, which may then be retired.
-    /// Gives the place that its successor has.
+    /// Gives the slot that its successor has.
     #[inline]
     pub(super) fn advance<'g>(
         &self,

@@ -106,7 +106,7 @@ impl Index {
     #[inline(always)]
     pub(super) fn value_at(&self, pin: Pin<'_>, slot: Slot<'_>, order: Order) -> u64 {
         let entry =
-            || (self.occupant(pin, slot)).filter(|it| it.state.is_live() || it.state.is_pending());
+            || (self.node_in(pin, slot)).filter(|it| it.state.is_live() || it.state.is_pending());
         match order {
             Order::Deadline => entry().map_or(UNBOUNDED, |it| it.state.deadline().moment().bits()),
             // SAFETY: the pin protects the node.
