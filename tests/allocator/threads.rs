@@ -174,3 +174,20 @@ fn threads_that_free_nodes_together_list_them_compactly() {
         "free nodes were not reused: {stats}"
     );
 }
+
+#[test]
+fn the_half_used_free_lists_of_a_burst_are_packed() {
+    const NODE_AND_LISTING: usize = 24 + 5;
+    let cache = Cache::new(10_000);
+    cache.extend((0..10_000).map(|key| (key, key)));
+    let bytes = || {
+        cache.reclaim();
+        let stats = cache.stats();
+        (stats.bytes - stats.nodes_free * NODE_AND_LISTING) as f64
+    };
+    let before = bytes();
+    // A thread takes one node, another, and then two.
+    let write = |key| (0..3).for_each(|_| cache.insert(key, key));
+    burst(Account::open(), 256, write, || ());
+    assert!(bytes() < 1.08 * before, "{} from {before}", bytes());
+}

@@ -289,6 +289,7 @@ impl Permits {
     }
 
     /// How many were ever drawn.
+    #[inline]
     fn drawn(&self, pin: Pin<'_>) -> u64 {
         let (accounts, closed) = self.accounts(pin);
         let reserves: u64 = self.reserves.iter().map(|it| it.drawn.get()).sum();
@@ -326,6 +327,7 @@ impl Permits {
     }
 
     /// Whether counting the permits takes more than a few reads.
+    #[inline]
     pub(in crate::raw) fn has_many_accounts(&self, pin: Pin<'_>) -> bool {
         self.accounts.members(pin).len() > FEW_ACCOUNTS
     }
