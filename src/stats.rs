@@ -112,13 +112,8 @@ impl Stats {
     /// Gets, writes and removals. Expirations and evictions are their side effects.
     #[must_use]
     pub fn operations(&self) -> u64 {
-        self.hits
-            + self.misses
-            + self.adds
-            + self.duplicates
-            + self.replacements
-            + self.removals
-            + self.refusals
+        let writes = self.adds + self.duplicates + self.replacements + self.refusals;
+        self.hits + self.misses + writes + self.removals
     }
 
     /// The rate of [`operations`](Self::operations) since an earlier snapshot, by the table's
@@ -141,80 +136,44 @@ impl fmt::Display for Stats {
             write!(f, " of capacity {}", self.capacity)?;
         }
         writeln!(f, ", in {} bytes", self.bytes)?;
-        writeln!(
+        write!(
             f,
             "nodes: {} in use, {} free, {} awaiting reclamation",
             self.nodes_in_use, self.nodes_free, self.nodes_awaiting_reclamation
         )?;
-        write!(
-            f,
-            "{:<12} {:>12} {:>12} {:>12} {:>12}",
-            "", "primary", "secondary", "overflow", "total"
-        )?;
-
-        let tiers = [self.primary, self.secondary, self.overflow];
-        let mut row = |name: &str, [primary, secondary, overflow]: [String; 3], total: String| {
-            write!(
-                f,
-                "\n{name:<12} {primary:>12} {secondary:>12} {overflow:>12} {total:>12}"
-            )
+        let mut row = |name: &str, cells: [String; 3], total: &dyn fmt::Display| {
+            write!(f, "\n{name:<12} ")?;
+            cells.iter().try_for_each(|cell| write!(f, "{cell:>12} "))?;
+            write!(f, "{total:>12}")
         };
-        let slots: usize = tiers.iter().map(|tier| tier.slots).sum();
+        let tiers = [self.primary, self.secondary, self.overflow];
+        let each = |count: fn(TierStats) -> u64| tiers.map(|it| count(it).to_string());
         let percent = |load: f64| format!("{:.1}%", 100.0 * load);
-        row(
-            "entries",
-            tiers.map(|tier| tier.entries.to_string()),
-            self.entries.to_string(),
-        )?;
-        row(
-            "slots",
-            tiers.map(|tier| tier.slots.to_string()),
-            slots.to_string(),
-        )?;
-        row(
-            "load",
-            tiers.map(|tier| percent(tier.load())),
-            percent(self.entries as f64 / slots.max(1) as f64),
-        )?;
+        let slots: usize = tiers.iter().map(|it| it.slots).sum();
+        let load = percent(self.entries as f64 / slots.max(1) as f64);
+
+        let names = ["primary", "secondary", "overflow"];
+        row("", names.map(String::from), &"total")?;
+        row("entries", each(|it| it.entries as u64), &self.entries)?;
+        row("slots", each(|it| it.slots as u64), &slots)?;
+        row("load", tiers.map(|it| percent(it.load())), &load)?;
         if self.taken_at.is_none() {
             return Ok(());
         }
-        for (name, by_tier, total) in [
-            ("hits", Some(tiers.map(|tier| tier.hits)), self.hits),
-            ("misses", None, self.misses),
-            ("adds", Some(tiers.map(|tier| tier.adds)), self.adds),
-            (
-                "duplicates",
-                Some(tiers.map(|tier| tier.duplicates)),
-                self.duplicates,
-            ),
-            (
-                "replacements",
-                Some(tiers.map(|tier| tier.replacements)),
-                self.replacements,
-            ),
-            (
-                "removals",
-                Some(tiers.map(|tier| tier.removals)),
-                self.removals,
-            ),
-            (
-                "expirations",
-                Some(tiers.map(|tier| tier.expirations)),
-                self.expirations,
-            ),
-            (
-                "evictions",
-                Some(tiers.map(|tier| tier.evictions)),
-                self.evictions,
-            ),
-            ("refusals", None, self.refusals),
-            ("loads", None, self.loads),
-            ("failed loads", None, self.load_failures),
-        ] {
-            let cells = by_tier.map(|counts| counts.map(|count| count.to_string()));
-            row(name, cells.unwrap_or_default(), total.to_string())?;
-        }
-        Ok(())
+        row("hits", each(|it| it.hits), &self.hits)?;
+        row("misses", Default::default(), &self.misses)?;
+        row("adds", each(|it| it.adds), &self.adds)?;
+        row("duplicates", each(|it| it.duplicates), &self.duplicates)?;
+        row(
+            "replacements",
+            each(|it| it.replacements),
+            &self.replacements,
+        )?;
+        row("removals", each(|it| it.removals), &self.removals)?;
+        row("expirations", each(|it| it.expirations), &self.expirations)?;
+        row("evictions", each(|it| it.evictions), &self.evictions)?;
+        row("refusals", Default::default(), &self.refusals)?;
+        row("loads", Default::default(), &self.loads)?;
+        row("failed loads", Default::default(), &self.load_failures)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Cache, Map, Table};
-use crate::engine::{Bound, Core, Evicting, Refusing, Settings, Unbounded};
+use crate::engine::{Core, Evicting, Refusing, Settings, Unbounded};
 use crate::error::BuildError;
 use crate::eviction::{Eviction, Limit, Policy, Weigher, Weights};
 use crate::expiry::{Clock, Lifetimes, Ttl};
@@ -16,14 +16,6 @@ use crate::raw::MAX_CAPACITY;
 const DEFAULT_COLLISION_RATE: f64 = 1e-9;
 
 /// Configures a [`Map`]. Start with [`Map::builder`]. It has the options of [`TableBuilder`].
-///
-/// ```
-/// use std::time::Duration;
-///
-/// let seen = tierhash::Map::builder().default_ttl(Duration::from_secs(60)).build()?;
-/// assert!(seen.add("request-42", ()));
-/// # Ok::<(), tierhash::BuildError>(())
-/// ```
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct MapBuilder<K, V, S = DefaultHashBuilder> {
     settings: Settings<K, V>,
@@ -51,7 +43,7 @@ pub struct MapBuilder<K, V, S = DefaultHashBuilder> {
 /// # Ok::<(), tierhash::BuildError>(())
 /// ```
 ///
-/// Name the key and value types up front, as above, if a callback uses their fields or methods:
+/// Name the key and value types up front, as above, if a callback or `ttl_from` looks inside them:
 /// the compiler checks it before it sees the type of the result.
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct TableBuilder<K, V, S = DefaultHashBuilder> {
@@ -84,34 +76,30 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
     weigher: Option<(u64, Weigher<K, V>)>,
 }
 
-fn default_settings<K, V>(capacity: usize) -> Settings<K, V> {
-    Settings {
-        capacity,
-        collision_rate: DEFAULT_COLLISION_RATE,
-        lifetimes: Lifetimes::default(),
-        clock: None,
-        hooks: Hooks::default(),
-        record_stats: false,
+fn checked<K, V>(settings: Settings<K, V>) -> Result<Settings<K, V>, BuildError> {
+    match (settings.capacity, settings.collision_rate) {
+        (capacity, _) if capacity > MAX_CAPACITY => Err(BuildError::CapacityTooLarge(capacity)),
+        (_, rate) if rate > 0.0 && rate < 1.0 => Ok(settings),
+        (_, rate) => Err(BuildError::InvalidCollisionRate(rate)),
     }
-}
-
-fn build<K, V, S, B: Bound<K, V>>(
-    settings: Settings<K, V>,
-    hasher: S,
-    bound: B,
-) -> Result<Core<K, V, S, B>, BuildError> {
-    let (capacity, rate) = (settings.capacity, settings.collision_rate);
-    if capacity > MAX_CAPACITY {
-        return Err(BuildError::CapacityTooLarge(capacity));
-    }
-    if !(rate > 0.0 && rate < 1.0) {
-        return Err(BuildError::InvalidCollisionRate(rate));
-    }
-    Ok(Core::new(settings, hasher, bound))
 }
 
 macro_rules! common_options {
     ($builder:ident { $($own_field:ident),* }) => {
+        impl<K, V> $builder<K, V> {
+            pub(super) fn new(capacity: usize) -> Self {
+                let settings = Settings {
+                    capacity,
+                    collision_rate: DEFAULT_COLLISION_RATE,
+                    lifetimes: Lifetimes::default(),
+                    clock: None,
+                    hooks: Hooks::default(),
+                    record_stats: false,
+                };
+                Self { settings, hasher: Default::default(), $($own_field: Default::default()),* }
+            }
+        }
+
         impl<K, V, S> $builder<K, V, S> {
             /// The lifetime of entries whose write names none. Unset, they never expire.
             #[doc(alias = "time_to_live")]
@@ -137,9 +125,6 @@ macro_rules! common_options {
 
             /// Chooses an entry's lifetime from its key and value, wherever the default would apply.
             /// An answer of [`Ttl::Default`] means [`default_ttl`](Self::default_ttl).
-            ///
-            /// Name the key and value types on the builder, as here, since a closure that looks
-            /// inside them cannot wait for the compiler to infer them.
             ///
             /// ```
             /// use std::{net::IpAddr, time::Duration};
@@ -261,15 +246,6 @@ common_options!(MapBuilder {});
 common_options!(TableBuilder {});
 common_options!(CacheBuilder { eviction, weigher });
 
-impl<K, V> MapBuilder<K, V> {
-    pub(super) fn new() -> Self {
-        Self {
-            settings: default_settings(MAX_CAPACITY),
-            hasher: DefaultHashBuilder::default(),
-        }
-    }
-}
-
 impl<K, V, S> MapBuilder<K, V, S> {
     /// The map, which allocates nothing until it is used.
     ///
@@ -277,17 +253,8 @@ impl<K, V, S> MapBuilder<K, V, S> {
     ///
     /// If the collision rate is out of range.
     pub fn build(self) -> Result<Map<K, V, S>, BuildError> {
-        let core = build(self.settings, self.hasher, Unbounded)?;
+        let core = Core::new(checked(self.settings)?, self.hasher, Unbounded);
         Ok(Map { core })
-    }
-}
-
-impl<K, V> TableBuilder<K, V> {
-    pub(super) fn new(capacity: usize) -> Self {
-        Self {
-            settings: default_settings(capacity),
-            hasher: DefaultHashBuilder::default(),
-        }
     }
 }
 
@@ -298,19 +265,8 @@ impl<K, V, S> TableBuilder<K, V, S> {
     ///
     /// If the capacity is more than [`MAX_CAPACITY`] or the collision rate is out of range.
     pub fn build(self) -> Result<Table<K, V, S>, BuildError> {
-        let core = build(self.settings, self.hasher, Refusing)?;
+        let core = Core::new(checked(self.settings)?, self.hasher, Refusing);
         Ok(Table { core })
-    }
-}
-
-impl<K, V> CacheBuilder<K, V> {
-    pub(super) fn new(capacity: usize) -> Self {
-        Self {
-            settings: default_settings(capacity),
-            hasher: DefaultHashBuilder::default(),
-            eviction: Eviction::default(),
-            weigher: None,
-        }
     }
 }
 
@@ -355,21 +311,15 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ///
     /// As for [`TableBuilder::build`].
     pub fn build(self) -> Result<Cache<K, V, S>, BuildError> {
-        let capacity = self.settings.capacity;
-        let core = build(
-            self.settings,
-            self.hasher,
-            Evicting {
-                policy: Policy::new(self.eviction),
-                limit: Limit::new(capacity),
-                weights: (self.weigher)
-                    .map(|(bound, weigher)| Box::new(Weights::new(bound, weigher))),
-                watches: Default::default(),
-            },
-        )?;
-        Ok(Cache {
-            core,
-            loads: Default::default(),
-        })
+        let weights = |(bound, weigher)| Box::new(Weights::new(bound, weigher));
+        let evicting = Evicting {
+            policy: Policy::new(self.eviction),
+            limit: Limit::new(self.settings.capacity),
+            weights: self.weigher.map(weights),
+            watches: Default::default(),
+        };
+        let core = Core::new(checked(self.settings)?, self.hasher, evicting);
+        let loads = Default::default();
+        Ok(Cache { core, loads })
     }
 }

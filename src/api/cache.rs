@@ -5,13 +5,13 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use super::builder::CacheBuilder;
+use super::collection::bounded_constructors;
 use super::entry_ref::Ref;
 use super::operations::{container, extension, infallible};
 use crate::engine::{CacheCore, Core, Evicting, OwnedGuard};
 use crate::hasher::DefaultHashBuilder;
 use crate::load::Loads;
-use crate::raw::MAX_CAPACITY;
-use crate::raw::Upcoming;
+use crate::raw::{MAX_CAPACITY, Upcoming};
 
 /// A lock-free cache with an exact capacity, expiry, callbacks and de-duplicated loading.
 ///
@@ -67,25 +67,6 @@ pub struct PinnedCache<'a, K, V, S = DefaultHashBuilder> {
 }
 
 impl<K, V> Cache<K, V> {
-    /// A cache for `capacity` entries, with the default policy, no expiry and no callbacks.
-    ///
-    /// # Panics
-    ///
-    /// Where [`CacheBuilder::build`] would fail.
-    #[must_use]
-    #[track_caller]
-    pub fn new(capacity: usize) -> Self {
-        match Self::builder(capacity).build() {
-            Ok(cache) => cache,
-            Err(error) => panic!("{error}"),
-        }
-    }
-
-    /// Starts to configure a cache for `capacity` entries.
-    pub fn builder(capacity: usize) -> CacheBuilder<K, V> {
-        CacheBuilder::new(capacity)
-    }
-
     /// Starts to configure a cache that is bounded by [weight](CacheBuilder::weigher) alone.
     ///
     /// ```
@@ -106,6 +87,7 @@ impl<K, V> Cache<K, V> {
     }
 }
 
+bounded_constructors!(Cache, CacheBuilder);
 container!(Cache, PinnedCache, bound: Evicting<K, V>, written: infallible);
 extension!(Cache);
 

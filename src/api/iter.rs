@@ -71,13 +71,7 @@ impl<K, V, S> fmt::Debug for Iter<'_, K, V, S> {
 /// Each gets its `on_del`, with [`Cause::Removed`], just before it is handed over. Expired entries
 /// are left out.
 #[must_use = "iterators are lazy"]
-pub struct IntoIter<K, V, S = DefaultHashBuilder>(Core<K, V, S, Unbounded>);
-
-impl<K, V, S> IntoIter<K, V, S> {
-    pub(super) fn new(core: Core<K, V, S, Unbounded>) -> Self {
-        Self(core)
-    }
-}
+pub struct IntoIter<K, V, S = DefaultHashBuilder>(pub(super) Core<K, V, S, Unbounded>);
 
 impl<K, V, S> Iterator for IntoIter<K, V, S> {
     type Item = (K, V);

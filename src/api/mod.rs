@@ -2,6 +2,7 @@
 
 mod builder;
 mod cache;
+mod collection;
 
 mod entry_ref;
 mod fetching;

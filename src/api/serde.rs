@@ -6,7 +6,7 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde::ser::{Serialize, Serializer};
 
 use crate::{Cache, DefaultHashBuilder, Map, MutexMap, Set, Table};
@@ -79,7 +79,7 @@ impl<'de, K: Hash + Eq + Deserialize<'de>, S: BuildHasher + Default> Deserialize
     for Set<K, S>
 {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_seq(Keys(PhantomData))
+        Vec::<K>::deserialize(deserializer).map(Self::from_iter)
     }
 }
 
@@ -96,19 +96,5 @@ impl<'de, M: FromIterator<(K, V)>, K: Deserialize<'de>, V: Deserialize<'de>> Vis
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<M, A::Error> {
         std::iter::from_fn(|| entries.next_entry().transpose()).collect()
-    }
-}
-
-struct Keys<K, S>(PhantomData<Set<K, S>>);
-
-impl<'de, K: Hash + Eq + Deserialize<'de>, S: BuildHasher + Default> Visitor<'de> for Keys<K, S> {
-    type Value = Set<K, S>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a sequence")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut keys: A) -> Result<Self::Value, A::Error> {
-        std::iter::from_fn(|| keys.next_element::<K>().transpose()).collect()
     }
 }

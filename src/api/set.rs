@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 use std::{fmt, iter};
 
+use super::collection::{extension, unbounded_constructors};
 use crate::{DefaultHashBuilder, Equivalent, IntoIter, Iter, Map, Ref};
 
 /// A lock-free hash set: a [`Map`] with no values, and with the same promises.
@@ -25,35 +26,16 @@ pub struct Set<K, S = DefaultHashBuilder>(Map<K, (), S>);
 /// A key of a [`Set`], which it dereferences to. Like a [`Ref`], it is not to be kept for long.
 pub struct SetRef<'a, K>(Ref<'a, K, ()>);
 
-impl<K> Set<K> {
-    /// An empty set. It allocates nothing until it is used.
-    #[must_use]
-    pub fn new() -> Self {
-        Self(Map::new())
-    }
-
-    /// An empty set with room for about `capacity` keys, as for [`Map::with_capacity`].
-    #[must_use]
-    pub fn with_capacity(capacity: usize) -> Self {
-        Self(Map::with_capacity(capacity))
-    }
-}
+unbounded_constructors!(Set<K> of K);
+extension!(Set<K> of K);
 
 impl<K, S: BuildHasher> Set<K, S> {
-    /// An empty set that hashes with `hasher`.
-    #[must_use]
-    pub fn with_hasher(hasher: S) -> Self {
-        Self(Map::with_hasher(hasher))
-    }
-
     /// [`with_capacity`](Set::with_capacity), hashing with `hasher`.
     #[must_use]
     pub fn with_capacity_and_hasher(capacity: usize, hasher: S) -> Self {
         Self(Map::with_capacity_and_hasher(capacity, hasher))
     }
-}
 
-impl<K, S> Set<K, S> {
     /// The number of keys, as for [`Map::len`].
     #[must_use]
     pub fn len(&self) -> usize {
@@ -102,11 +84,6 @@ impl<K: Hash + Eq, S: BuildHasher> Set<K, S> {
         self.0.iter().map(SetRef)
     }
 
-    /// Inserts each key. Unlike [`Extend::extend`], this needs only `&self`.
-    pub fn extend(&self, keys: impl IntoIterator<Item = K>) {
-        keys.into_iter().for_each(|key| _ = self.insert(key));
-    }
-
     /// Removes each key for which `keep` is false.
     pub fn retain(&self, mut keep: impl FnMut(&K) -> bool) {
         self.0.retain(|key, ()| keep(key));
@@ -134,18 +111,6 @@ impl<K, S> From<Map<K, (), S>> for Set<K, S> {
     }
 }
 
-impl<K: Hash + Eq, const N: usize> From<[K; N]> for Set<K> {
-    fn from(keys: [K; N]) -> Self {
-        Self::from_iter(keys)
-    }
-}
-
-impl<K, S: BuildHasher + Default> Default for Set<K, S> {
-    fn default() -> Self {
-        Self(Map::default())
-    }
-}
-
 impl<K: Hash + Eq + Clone, S: BuildHasher + Clone> Clone for Set<K, S> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
@@ -163,26 +128,6 @@ impl<K: Hash + Eq, S: BuildHasher> Eq for Set<K, S> {}
 impl<K: Hash + Eq + fmt::Debug, S: BuildHasher> fmt::Debug for Set<K, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_set().entries(self).finish()
-    }
-}
-
-impl<K: Hash + Eq, S: BuildHasher> Extend<K> for Set<K, S> {
-    fn extend<I: IntoIterator<Item = K>>(&mut self, keys: I) {
-        Set::extend(self, keys);
-    }
-}
-
-impl<K: Hash + Eq, S: BuildHasher> Extend<K> for &Set<K, S> {
-    fn extend<I: IntoIterator<Item = K>>(&mut self, keys: I) {
-        Set::extend(self, keys);
-    }
-}
-
-impl<K: Hash + Eq, S: BuildHasher + Default> FromIterator<K> for Set<K, S> {
-    fn from_iter<I: IntoIterator<Item = K>>(keys: I) -> Self {
-        let set = Self::default();
-        set.extend(keys);
-        set
     }
 }
 

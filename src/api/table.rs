@@ -5,6 +5,7 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use super::builder::TableBuilder;
+use super::collection::bounded_constructors;
 use super::entry_ref::Ref;
 use super::operations::container;
 use crate::engine::{Core, OwnedGuard, Refusing};
@@ -63,27 +64,6 @@ pub struct PinnedTable<'a, K, V, S = DefaultHashBuilder> {
     guard: OwnedGuard<'a, K, V>,
 }
 
-impl<K, V> Table<K, V> {
-    /// A table for `capacity` entries, with no expiry and no callbacks.
-    ///
-    /// # Panics
-    ///
-    /// Where [`TableBuilder::build`] would fail.
-    #[must_use]
-    #[track_caller]
-    pub fn new(capacity: usize) -> Self {
-        match Self::builder(capacity).build() {
-            Ok(table) => table,
-            Err(error) => panic!("{error}"),
-        }
-    }
-
-    /// Starts to configure a table for `capacity` entries.
-    pub fn builder(capacity: usize) -> TableBuilder<K, V> {
-        TableBuilder::new(capacity)
-    }
-}
-
 /// A table's writes can be refused.
 macro_rules! refusable {
     (errors) => {
@@ -93,4 +73,5 @@ macro_rules! refusable {
     ($output:ty) => { Result<$output, Full<K, V>> };
 }
 
+bounded_constructors!(Table, TableBuilder);
 container!(Table, PinnedTable, bound: Refusing, written: refusable);

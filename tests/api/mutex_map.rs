@@ -3,11 +3,14 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Barrier};
 use std::thread;
+use std::time::Duration;
 
 use rand::RngExt;
-use tierhash::{ManualClock, MutexMap, MutexMapBuilder};
+use tierhash::{Clock, ManualClock, MutexMap, MutexMapBuilder};
 
 use crate::rig::{rng, secs};
 
@@ -171,19 +174,73 @@ fn a_value_is_dropped_by_the_call_that_removes_it() {
     }
 }
 
+struct OnDrop(Box<dyn Fn()>);
+
+impl Drop for OnDrop {
+    fn drop(&mut self) {
+        self.0();
+    }
+}
+
 #[test]
-fn a_value_that_retain_removes_may_use_its_key_as_it_is_dropped() {
-    struct Asks(Arc<MutexMap<u64, Asks>>);
-    impl Drop for Asks {
-        fn drop(&mut self) {
-            assert!(!self.0.contains_key(&1));
+fn adds_in_the_destructors_of_expired_values_do_not_nest() {
+    let (map, clock) = timed(MutexMap::builder().default_ttl(secs(1)));
+    let (map, depth) = (Rc::new(map), Rc::new(Cell::new(0)));
+    for key in 0..100 {
+        let (inner, depth) = (Rc::clone(&map), Rc::clone(&depth));
+        let add = move || {
+            assert_eq!(depth.replace(1), 0);
+            inner.insert(key + 1_000, OnDrop(Box::new(|| ())));
+            depth.set(0);
+        };
+        map.insert(key, OnDrop(Box::new(add)));
+    }
+    clock.advance(secs(1));
+    map.with_entry(500, |_| ());
+    map.purge_expired();
+    assert_eq!((map.len(), Rc::strong_count(&map)), (100, 1));
+}
+
+#[test]
+fn every_entry_expires_wherever_the_clock_panics() {
+    /// It panics at the reading that uses up its count.
+    struct Failing(ManualClock, AtomicUsize);
+    impl Clock for Failing {
+        fn now(&self) -> Duration {
+            assert_ne!(self.1.fetch_sub(1, Relaxed), 0);
+            self.0.now()
         }
     }
 
-    let map = Arc::new(MutexMap::new());
-    map.insert(1, Asks(Arc::clone(&map)));
+    for readings in 0.. {
+        let clock = Arc::new(Failing(ManualClock::new(), readings.into()));
+        let builder = Counts::builder().time_to_idle(secs(2));
+        let map = builder.clock(Arc::clone(&clock)).build().unwrap();
+        let run = catch_unwind(AssertUnwindSafe(|| {
+            for key in [1, 2, 1, 3, 1, 2] {
+                map.with_entry(key, increment);
+                clock.0.advance(secs(1));
+                map.purge_expired();
+            }
+        }));
+        clock.1.store(usize::MAX, Relaxed);
+        clock.0.advance(secs(2));
+        map.purge_expired();
+        assert_eq!(map.len(), 0, "after a panic at reading {readings}");
+        if run.is_ok() {
+            return assert!(readings > 6);
+        }
+    }
+}
+
+#[test]
+fn a_value_that_retain_removes_may_use_its_key_as_it_is_dropped() {
+    let map = Rc::new(MutexMap::new());
+    let inner = Rc::clone(&map);
+    let ask = move || assert!(!inner.contains_key(&1));
+    map.insert(1, OnDrop(Box::new(ask)));
     map.retain(|_, _| false);
-    assert_eq!(Arc::strong_count(&map), 1);
+    assert_eq!(Rc::strong_count(&map), 1);
 }
 
 #[test]

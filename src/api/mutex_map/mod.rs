@@ -1,24 +1,32 @@
 //! The map whose values are changed in place, under a lock for each key.
 
-mod slot;
+mod locker;
 mod timers;
 
+use std::cell::Cell;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use self::slot::{Id, Locked, Prehashed, Query, Slot};
+use self::locker::{ByKey, Id, Locked, Locker, Prehashed};
 pub use self::timers::MutexMapBuilder;
 use self::timers::{Timers, Touch};
+use super::collection::{extension, unbounded_constructors};
 use crate::raw::Upcoming;
-use crate::sync::Counter;
+use crate::sync::{Counter, const_thread_local};
 use crate::unwind::{FirstPanic, discarding};
 use crate::{DefaultHashBuilder, Equivalent, Map};
 
 const STRIPES: usize = 16;
 /// The timers that one add looks at: more than the one that it starts, so that none pile up.
 const SWEEP_BUDGET: usize = 4;
+
+const_thread_local! {
+    /// Keeps an add in the destructor of a swept value from sweeping too, ever deeper.
+    static IS_SWEEPING: Cell<bool> = Cell::new(false);
+}
 
 /// A concurrent map whose values are changed in place, or taken out by value.
 ///
@@ -60,39 +68,22 @@ const SWEEP_BUDGET: usize = 4;
 /// closure's key, and `for_each`, `retain` and `clear`.
 #[doc(alias = "DashMap")]
 pub struct MutexMap<K, V, S = DefaultHashBuilder> {
-    slots: Map<Slot<K, V>, (), Prehashed>,
-    /// How many slots have a value, striped by hash so that writers seldom share a line.
+    lockers: Map<Arc<Locker<K, V>>, (), Prehashed>,
+    /// How many lockers have a value, striped by hash so that writers seldom share a line.
     lens: Box<[CachePadded<Counter>; STRIPES]>,
     timers: Option<Box<Timers>>,
     hasher: S,
 }
 
-impl<K, V> MutexMap<K, V> {
-    /// An empty map, with no expiry.
-    #[must_use]
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// An empty map with room for about `capacity` entries. That is a hint, and no limit.
-    #[must_use]
-    pub fn with_capacity(capacity: usize) -> Self {
-        Self::with_capacity_and_hasher(capacity, DefaultHashBuilder::default())
-    }
-}
+unbounded_constructors!(MutexMap < K, V > of(K, V));
+extension!(MutexMap < K, V > of(K, V));
 
 impl<K, V, S> MutexMap<K, V, S> {
-    /// An empty map that hashes with `hasher`.
-    #[must_use]
-    pub fn with_hasher(hasher: S) -> Self {
-        Self::with_capacity_and_hasher(0, hasher)
-    }
-
     /// [`with_capacity`](MutexMap::with_capacity), hashing with `hasher`.
     #[must_use]
     pub fn with_capacity_and_hasher(capacity: usize, hasher: S) -> Self {
         Self {
-            slots: Map::with_capacity_and_hasher(capacity, Prehashed::default()),
+            lockers: Map::with_capacity_and_hasher(capacity, Prehashed::default()),
             lens: Box::default(),
             timers: None,
             hasher,
@@ -177,9 +168,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
     ///
     /// A key that is present throughout is judged once. This is not a use.
     pub fn retain(&self, mut keep: impl FnMut(&K, &mut V) -> bool) {
-        for slot in self.all_slots() {
-            let judge = |value: &mut Option<V>| value.take_if(|value| !keep(slot.key(), value));
-            drop(self.try_run(&slot, Touch::Peek, judge));
+        for locker in self.all() {
+            let judge = |value: &mut Option<V>| value.take_if(|value| !keep(&locker.key, value));
+            drop(self.try_run(&locker, Touch::Peek, judge));
         }
     }
 
@@ -205,13 +196,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
             timers.running.purge_expired();
             self.expire_due(timers)
         });
-        self.slots.reclaim();
+        self.lockers.reclaim();
         removed
     }
 
     /// Gives back the memory that the present entries do not need, as [`Map::shrink_to_fit`] does.
     pub fn shrink_to_fit(&self) {
-        self.slots.shrink_to_fit();
+        self.lockers.shrink_to_fit();
         if let Some(timers) = &self.timers {
             timers.running.shrink_to_fit();
         }
@@ -225,42 +216,44 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
         touch: Touch,
         job: impl FnOnce(&K, &mut Option<V>) -> Option<R>,
     ) -> Option<R> {
-        let slot = self.find(&Query(self.hasher.hash_one(key), key))?;
+        let locker = self.find(self.hasher.hash_one(key), &ByKey(key))?;
         // If it has left, the key was absent at some instant since the search began.
-        (self.try_run(&slot, touch, |value| job(slot.key(), value))).ok()?
+        (self.try_run(&locker, touch, |value| job(&locker.key, value))).ok()?
     }
 
     /// Runs `job` whether the key is present or not.
     #[inline]
-    fn enter<R>(&self, key: K, touch: Touch, mut job: impl FnOnce(&mut Option<V>) -> R) -> R {
+    fn enter<R>(&self, key: K, touch: Touch, job: impl FnOnce(&mut Option<V>) -> R) -> R {
         let hash = self.hasher.hash_one(&key);
-        if let Some(slot) = self.find(&Query(hash, &key)) {
-            match self.try_run(&slot, touch, job) {
+        let job = match self.find(hash, &ByKey(&key)) {
+            None => job,
+            Some(locker) => match self.try_run(&locker, touch, job) {
                 Ok(result) => return result,
-                Err(unused) => job = unused,
-            }
-        }
-        self.enter_absent(&Slot::new(hash, key), touch, job)
+                Err(unused) => unused,
+            },
+        };
+        self.enter_absent(hash, key, touch, job)
     }
 
     #[inline(never)]
-    fn enter_absent<R>(
-        &self,
-        new: &Slot<K, V>,
-        touch: Touch,
-        mut job: impl FnOnce(&mut Option<V>) -> R,
-    ) -> R {
-        if let Some(timers) = &self.timers {
+    fn enter_absent<R, F>(&self, hash: u64, key: K, touch: Touch, mut job: F) -> R
+    where
+        F: FnOnce(&mut Option<V>) -> R,
+    {
+        if let Some(timers) = &self.timers
+            && !IS_SWEEPING.try_with(Cell::get).unwrap_or(true)
+        {
             timers.running.purge_expired_bounded(SWEEP_BUDGET);
             self.expire_due(timers);
         }
+        let new = Locker::new(hash, key);
         loop {
             let locked = new.lock();
-            if self.slots.add(new.clone(), ()) {
-                return self.run(locked, Touch::Renew, job);
+            if self.lockers.add(Arc::clone(&new), ()) {
+                return self.run(locked, false, Touch::Renew, job);
             }
             drop(locked);
-            if let Some(rival) = self.find(new) {
+            if let Some(rival) = self.find(hash, &new) {
                 match self.try_run(&rival, touch, job) {
                     Ok(result) => return result,
                     Err(unused) => job = unused,
@@ -272,118 +265,119 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
 
 impl<K: Eq, V, S> MutexMap<K, V, S> {
     #[inline(always)]
-    fn find(&self, query: &(impl Hash + Equivalent<Slot<K, V>>)) -> Option<Slot<K, V>> {
-        let (core, hash) = (&self.slots.core, self.slots.core.hash(query));
-        let guard = core.pin_for(Upcoming::Read(hash));
-        let found = core.find(&guard, hash, query).map(|it| it.key().clone());
+    fn find<Q>(&self, hash: u64, query: &Q) -> Option<Arc<Locker<K, V>>>
+    where
+        Q: Equivalent<Arc<Locker<K, V>>>,
+    {
+        let hash = self.lockers.core.hash(&hash);
+        let guard = self.lockers.core.pin_for(Upcoming::Read(hash));
+        let found = guard.find(hash, query).map(|it| Arc::clone(it.key()));
         discarding(guard, found)
     }
 
-    fn all_slots(&self) -> impl Iterator<Item = Slot<K, V>> {
-        self.slots.iter().map(|found| found.key().clone())
+    fn all(&self) -> impl Iterator<Item = Arc<Locker<K, V>>> {
+        self.lockers.iter().map(|found| Arc::clone(found.key()))
     }
 
-    fn len_of(&self, slot: &Slot<K, V>) -> &Counter {
+    fn len_of(&self, id: Id) -> &Counter {
         // The top bits of a product, which a weak hasher spreads too.
-        let mixed = slot.id().hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mixed = id.hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         &self.lens[(mixed >> (u64::BITS - STRIPES.ilog2())) as usize]
     }
 
     #[inline(always)]
     fn is_live(&self, locked: &Locked<'_, K, V>) -> bool {
-        let has_passed = |timers: &Timers| timers.has_passed(locked.state.deadline);
-        locked.state.value.is_some() && !self.timers.as_deref().is_some_and(has_passed)
+        let has_passed = |timers: &Timers| timers.has_passed(locked.contents.deadline);
+        locked.contents.value.is_some() && !self.timers.as_deref().is_some_and(has_passed)
     }
 
-    /// Runs `job` under the slot's lock. If the slot has left or expired, it is taken out of the
-    /// way instead, and `job` is given back.
+    /// Runs `job` under the lock. If the locker has left or expired, it is taken out of the way
+    /// instead, and `job` is given back.
     #[inline(always)]
-    fn try_run<R, F>(&self, slot: &Slot<K, V>, touch: Touch, job: F) -> Result<R, F>
+    fn try_run<R, F>(&self, locker: &Locker<K, V>, touch: Touch, job: F) -> Result<R, F>
     where
         F: FnOnce(&mut Option<V>) -> R,
     {
-        let locked = slot.lock();
+        let locked = locker.lock();
         if self.is_live(&locked) {
-            return Ok(self.run(locked, touch, job));
+            return Ok(self.run(locked, true, touch, job));
         }
-        self.end(locked);
+        self.end(locked.contents.value.is_some(), locked);
         Err(job)
     }
 
-    /// Takes the slot out of the map, and drops its value. Says whether it had one.
+    /// Runs `job` in a live or a new locker, and settles what it leaves even if it panics.
     #[inline(always)]
-    fn end(&self, mut locked: Locked<'_, K, V>) -> bool {
-        let (slot, value) = (locked.slot, locked.state.value.take());
-        if value.is_some() {
-            self.len_of(slot).sub(1);
+    fn run<R, F>(&self, mut locked: Locked<'_, K, V>, had_value: bool, touch: Touch, job: F) -> R
+    where
+        F: FnOnce(&mut Option<V>) -> R,
+    {
+        let (locker, contents) = (locked.locker, &mut *locked.contents);
+        let mut panic = FirstPanic::default();
+        let result = panic.catch(|| job(&mut contents.value));
+        let mut stays = contents.value.is_some();
+        if stays && let Some(timers) = &self.timers {
+            // If the clock panics, an old entry keeps its deadline. A new one would never expire.
+            let reschedule = || timers.reschedule(locker.id(), &mut contents.deadline, touch);
+            stays = panic.catch(reschedule).is_some() || had_value;
         }
-        // Neither this value's destructor nor those of removed keys may run under the lock.
-        drop(locked);
-        self.unlink(slot.id());
-        value.is_some()
-    }
-
-    /// Whoever finds that a slot has left does this, rather than wait for its remover.
-    #[inline(never)]
-    fn unlink(&self, id: Id) {
-        self.slots.remove(&id);
-        if let Some(timers) = &self.timers {
-            timers.running.remove(&id);
+        if stays && !had_value {
+            self.len_of(locker.id()).add(1);
         }
-    }
-
-    /// Runs `job` on a live or a new slot, and settles what it leaves even if it panics.
-    #[inline(always)]
-    fn run<R>(
-        &self,
-        mut locked: Locked<'_, K, V>,
-        touch: Touch,
-        job: impl FnOnce(&mut Option<V>) -> R,
-    ) -> R {
-        let (had_value, mut panic) = (locked.state.value.is_some(), FirstPanic::default());
-        let result = panic.catch(|| job(&mut locked.state.value));
-        let has_value = locked.state.value.is_some();
-        match (had_value, has_value) {
-            (false, true) => self.len_of(locked.slot).add(1),
-            (true, false) => self.len_of(locked.slot).sub(1),
-            _ => {}
-        }
-        match &self.timers {
-            _ if !has_value => _ = self.end(locked),
-            Some(timers) if touch != Touch::Peek => {
-                let (slot, deadline) = (locked.slot, &mut locked.state.deadline);
-                let earlier = timers.reschedule(deadline, touch);
-                drop(locked);
-                if let Some(deadline) = earlier {
-                    timers.start(slot.id(), deadline);
-                }
-            }
-            _ => drop(locked),
+        match stays {
+            true => drop(locked),
+            false => _ = self.end(had_value, locked),
         }
         panic.resume();
         result.expect("it did not panic")
     }
 
-    /// Looks at each slot whose timer has run out, and says how many had expired.
+    /// Takes the locker out of the map, drops its value, and says whether it had one.
+    #[inline(always)]
+    fn end(&self, is_counted: bool, mut locked: Locked<'_, K, V>) -> bool {
+        let (id, value) = (locked.locker.id(), locked.contents.value.take());
+        if is_counted {
+            self.len_of(id).sub(1);
+        }
+        // Neither this value's destructor nor those of removed keys may run under the lock.
+        drop(locked);
+        self.unlink(id);
+        value.is_some()
+    }
+
+    /// Whoever finds that a locker has left does this, rather than wait for its remover.
+    #[inline(never)]
+    fn unlink(&self, id: Id) {
+        self.lockers.remove(&id);
+        if let Some(timers) = &self.timers {
+            timers.running.remove(&id);
+        }
+    }
+
+    /// Looks at each locker whose timer has run out, and says how many had expired.
     fn expire_due(&self, timers: &Timers) -> usize {
         let (mut removed, mut panic) = (0, FirstPanic::default());
-        let mut look_at = |slot: Slot<K, V>| match slot.try_lock() {
-            None => timers.due.push(slot.id()),
-            Some(locked) if self.is_live(&locked) => timers.start(slot.id(), locked.state.deadline),
-            Some(locked) => removed += usize::from(self.end(locked)),
+        let mut is_settled = |id: Id| {
+            let Some(locker) = self.find(id.hash, &id) else {
+                return true;
+            };
+            match locker.try_lock() {
+                None => return false,
+                Some(it) if self.is_live(&it) => timers.start(id, it.contents.deadline),
+                Some(it) => removed += usize::from(self.end(it.contents.value.is_some(), it)),
+            }
+            true
         };
+        let was_sweeping = IS_SWEEPING.try_with(|it| it.replace(true)).unwrap_or(true);
         for id in timers.due.take() {
-            // A destructor's panic must not lose the other timers.
-            panic.catch(|| self.find(&id).map(&mut look_at));
+            // Neither a held lock nor a panic of the clock or a destructor may lose a timer.
+            if panic.catch(|| is_settled(id)) != Some(true) {
+                timers.due.push(id);
+            }
         }
+        _ = IS_SWEEPING.try_with(|it| it.set(was_sweeping));
         panic.resume();
         removed
-    }
-}
-
-impl<K, V, S: Default> Default for MutexMap<K, V, S> {
-    fn default() -> Self {
-        Self::with_hasher(S::default())
     }
 }
 
@@ -391,38 +385,16 @@ impl<K, V, S: Default> Default for MutexMap<K, V, S> {
 impl<K: Eq + fmt::Debug, V: fmt::Debug, S> fmt::Debug for MutexMap<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut entries = f.debug_map();
-        for slot in self.all_slots() {
-            match slot.try_lock() {
-                None => entries.entry(slot.key(), &format_args!("<locked>")),
-                Some(locked) => match &locked.state.value {
-                    Some(value) if self.is_live(&locked) => entries.entry(slot.key(), value),
+        for locker in self.all() {
+            match locker.try_lock() {
+                None => entries.entry(&locker.key, &format_args!("<locked>")),
+                Some(locked) => match &locked.contents.value {
+                    Some(value) if self.is_live(&locked) => entries.entry(&locker.key, value),
                     _ => continue,
                 },
             };
         }
         entries.finish()
-    }
-}
-
-impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for MutexMap<K, V, S> {
-    fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
-        for (key, value) in entries {
-            self.insert(key, value);
-        }
-    }
-}
-
-impl<K: Hash + Eq, V, S: BuildHasher + Default> FromIterator<(K, V)> for MutexMap<K, V, S> {
-    fn from_iter<I: IntoIterator<Item = (K, V)>>(entries: I) -> Self {
-        let mut map = Self::default();
-        map.extend(entries);
-        map
-    }
-}
-
-impl<K: Hash + Eq, V, const N: usize> From<[(K, V); N]> for MutexMap<K, V> {
-    fn from(entries: [(K, V); N]) -> Self {
-        Self::from_iter(entries)
     }
 }
 
@@ -432,15 +404,16 @@ impl<K: Eq, V, S> IntoIterator for MutexMap<K, V, S> {
     type IntoIter = std::vec::IntoIter<(K, V)>;
 
     fn into_iter(self) -> Self::IntoIter {
-        let live = Vec::from_iter(self.all_slots().filter_map(|slot| {
-            let mut locked = Some(slot.lock()).filter(|it| self.is_live(it))?;
-            let value = locked.state.value.take()?;
-            drop(locked);
-            Some((slot, value))
-        }));
-        // It shares the keys.
+        let live = Vec::from_iter(self.all().filter(|locker| self.is_live(&locker.lock())));
+        // It shares the lockers.
         drop(self);
-        let entries = live.into_iter().map(|(slot, it)| (slot.into_key(), it));
+        let entries = live.into_iter().filter_map(|locker| {
+            let value = locker.lock().contents.value.take()?;
+            Some((
+                Arc::into_inner(locker).expect("the map has gone").key,
+                value,
+            ))
+        });
         Vec::from_iter(entries).into_iter()
     }
 }

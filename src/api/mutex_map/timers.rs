@@ -1,16 +1,17 @@
 //! Expiry for a `MutexMap`, and the builder that sets it.
 //!
 //! A `Map` ends an expired entry whoever holds its lock, and a second closure could then start on
-//! that key. So a slot's deadline is kept under its lock, and what expires in a `Map` is only a
-//! timer, which says that the slot is worth a look. A use moves the deadline and leaves the timer.
+//! that key. So a locker's deadline is kept under its lock, and what expires in a `Map` is only a
+//! timer, which says that the locker is worth a look. A use moves the deadline and leaves the timer.
 
 use std::fmt;
+use std::hash::BuildHasher;
 use std::marker::PhantomData;
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use super::MutexMap;
-use super::slot::{Id, Prehashed};
+use super::locker::{Id, Prehashed};
 use crate::expiry::Expiry;
 use crate::raw::Deadline;
 use crate::sync::Tally;
@@ -18,7 +19,7 @@ use crate::sync::blocking::Mutex;
 use crate::{BuildError, Clock, DefaultHashBuilder, Map, MapBuilder, Ttl};
 
 /// What a call does to the deadline of an entry that stays.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub(super) enum Touch {
     Peek,
     Use,
@@ -67,14 +68,18 @@ impl Timers {
         self.expiry().has_passed(deadline.moment())
     }
 
-    /// Moves the deadline, and gives it if the slot's timer would then run out too late.
+    /// Moves the deadline, after restarting a timer that would then run out too late.
     #[inline]
-    pub(super) fn reschedule(&self, deadline: &mut Deadline, touch: Touch) -> Option<Deadline> {
+    pub(super) fn reschedule(&self, id: Id, deadline: &mut Deadline, touch: Touch) {
         let new = match touch {
+            Touch::Peek => return,
+            Touch::Use => self.expiry().reset(*deadline),
             Touch::Renew => self.expiry().deadline(Ttl::Default),
-            _ => self.expiry().reset(*deadline),
         };
-        (new.moment() < std::mem::replace(deadline, new).moment()).then_some(new)
+        if new.moment() < deadline.moment() {
+            self.start(id, new);
+        }
+        *deadline = new;
     }
 
     pub(super) fn start(&self, id: Id, deadline: Deadline) {
@@ -103,7 +108,7 @@ impl<K, V> MutexMap<K, V> {
     }
 }
 
-impl<K, V, S> MutexMapBuilder<K, V, S> {
+impl<K, V, S: BuildHasher> MutexMapBuilder<K, V, S> {
     /// An entry expires this long after it was added or inserted, however it has changed since.
     #[doc(alias = "time_to_live")]
     pub fn default_ttl(mut self, ttl: Duration) -> Self {
@@ -125,7 +130,7 @@ impl<K, V, S> MutexMapBuilder<K, V, S> {
     }
 
     /// The hasher, in place of [`DefaultHashBuilder`].
-    pub fn hasher<H: std::hash::BuildHasher>(self, hasher: H) -> MutexMapBuilder<K, V, H> {
+    pub fn hasher<H: BuildHasher>(self, hasher: H) -> MutexMapBuilder<K, V, H> {
         MutexMapBuilder {
             timers: self.timers,
             hasher,
