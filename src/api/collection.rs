@@ -2,7 +2,7 @@
 
 /// For a type that has no limit. It supplies `with_capacity_and_hasher` and `extend`.
 macro_rules! unbounded_constructors {
-    ($name:ident<$($part:ident),*> of $item:ty) => {
+    ($name:ident<$($part:ident),*>, $item:ty) => {
         impl<$($part),*> $name<$($part),*> {
             /// An empty one, with no expiry.
             #[must_use]
@@ -87,7 +87,7 @@ macro_rules! bounded_constructors {
 macro_rules! extension {
     (@insert $set:expr, $key:ident) => { $set.insert($key) };
     (@insert $map:expr, $pair:ident, $value:ident) => { $map.insert($pair.0, $pair.1) };
-    ($name:ident<K $(, $value:ident)?> of $item:ty) => {
+    ($name:ident<K $(, $value:ident)?>, $item:ty) => {
         impl<K: Hash + Eq, $($value,)? S: BuildHasher> $name<K, $($value,)? S> {
             /// Inserts each item. Unlike [`Extend::extend`], this needs only `&self`.
             pub fn extend(&self, items: impl IntoIterator<Item = $item>) {

@@ -76,8 +76,8 @@ impl<K, V, S: BuildHasher> Map<K, V, S> {
 }
 
 container!(Map, PinnedMap, bound: Unbounded, written: infallible);
-unbounded_constructors!(Map < K, V > of(K, V));
-extension!(Map < K, V > of(K, V));
+unbounded_constructors!(Map<K, V>, (K, V));
+extension!(Map<K, V>, (K, V));
 
 /// A copy with the same settings, callbacks and deadlines. It is a walk, and not a snapshot.
 /// Each copied entry gets an `on_add` of its own.

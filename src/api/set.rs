@@ -26,8 +26,8 @@ pub struct Set<K, S = DefaultHashBuilder>(Map<K, (), S>);
 /// A key of a [`Set`], which it dereferences to. Like a [`Ref`], it is not to be kept for long.
 pub struct SetRef<'a, K>(Ref<'a, K, ()>);
 
-unbounded_constructors!(Set<K> of K);
-extension!(Set<K> of K);
+unbounded_constructors!(Set<K>, K);
+extension!(Set<K>, K);
 
 impl<K, S: BuildHasher> Set<K, S> {
     /// [`with_capacity`](Set::with_capacity), hashing with `hasher`.

@@ -75,8 +75,8 @@ pub struct MutexMap<K, V, S = DefaultHashBuilder> {
     hasher: S,
 }
 
-unbounded_constructors!(MutexMap < K, V > of(K, V));
-extension!(MutexMap < K, V > of(K, V));
+unbounded_constructors!(MutexMap<K, V>, (K, V));
+extension!(MutexMap<K, V>, (K, V));
 
 impl<K, V, S> MutexMap<K, V, S> {
     /// [`with_capacity`](MutexMap::with_capacity), hashing with `hasher`.
