@@ -53,12 +53,17 @@ fn check(
         let counter = Arc::new(Counter { map, clock });
         let shared = Arc::clone(&counter);
         let results = race(&Subject::new(Setup::map()), 2, first, move |_, role| {
-            // A thread's first use has steps of its own, which would multiply the schedules.
+            // Other models explore a thread's first use and its collections. Here their steps would
+            // only multiply the schedules.
             loom::stop_exploring();
             shared.map.purge_expired();
-            shared.map.contains_key(&1);
+            let pin = shared.map.pin();
             loom::explore();
-            roles[role](&shared)
+            let result = roles[role](&shared);
+            loom::stop_exploring();
+            drop(pin);
+            loom::explore();
+            result
         });
         let left = counter.map.get_cloned(&0);
         assert_eq!(counter.map.len(), left.iter().len());

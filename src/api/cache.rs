@@ -6,8 +6,9 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use super::builder::CacheBuilder;
 use super::collection::bounded_constructors;
+use super::collection::extension;
 use super::entry_ref::Ref;
-use super::operations::{container, extension, infallible};
+use super::operations::{container, infallible};
 use crate::engine::{CacheCore, Core, Evicting, OwnedGuard};
 use crate::hasher::DefaultHashBuilder;
 use crate::load::Loads;
@@ -89,7 +90,7 @@ impl<K, V> Cache<K, V> {
 
 bounded_constructors!(Cache, CacheBuilder);
 container!(Cache, PinnedCache, bound: Evicting<K, V>, written: infallible);
-extension!(Cache);
+extension!(Cache<K, V>, (K, V));
 
 /// What a cache and its view have beyond a table's operations.
 macro_rules! eviction_operations {

@@ -463,32 +463,6 @@ macro_rules! container {
     };
 }
 
-/// Inserting many entries, for a type whose writes cannot fail.
-macro_rules! extension {
-    ($name:ident) => {
-        impl<K: Hash + Eq, V, S: BuildHasher> $name<K, V, S> {
-            /// Inserts each entry. Unlike [`Extend::extend`], this needs only `&self`.
-            pub fn extend(&self, entries: impl IntoIterator<Item = (K, V)>) {
-                entries
-                    .into_iter()
-                    .for_each(|(key, value)| self.insert(key, value));
-            }
-        }
-
-        impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for $name<K, V, S> {
-            fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
-                $name::extend(self, entries);
-            }
-        }
-
-        impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for &$name<K, V, S> {
-            fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, entries: I) {
-                $name::extend(self, entries);
-            }
-        }
-    };
-}
-
 /// The `written` of a type whose writes are refused only for want of memory.
 macro_rules! infallible {
     (errors) => {
@@ -515,4 +489,4 @@ pub(super) fn expect_room<E>(reserved: Result<(), E>, entries: usize) {
     );
 }
 
-pub(super) use {container, extension, infallible, inspections, keyed_operations};
+pub(super) use {container, infallible, inspections, keyed_operations};

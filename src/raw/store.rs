@@ -150,15 +150,15 @@ impl<K, V, L: Local> Store<K, V, L> {
     pub(crate) fn take_next(&mut self) -> Option<(K, V, Moment)> {
         let shared = self.shared.get()?;
         loop {
-            let (position, slot) = self.taken?;
+            let (position, from) = self.taken?;
             // SAFETY: `&mut self` shows that no operation is in flight.
             let segment = unsafe { shared.index.segment_at_rest(position) };
-            let Some(place) = segment.next_place(slot) else {
+            let Some(slot) = segment.next_claimed(from) else {
                 self.taken = segment.next_position().map(|next| (next, 0));
                 continue;
             };
-            self.taken = Some((position, place.number() + 1));
-            let Some(id) = place.take() else { continue };
+            self.taken = Some((position, slot.number() + 1));
+            let Some(id) = slot.take() else { continue };
             // SAFETY: at rest a slot holds a live node that is in no other slot, and it has just
             // left that one. No reader remains. A live node has its value and the use of its key.
             unsafe {

@@ -417,3 +417,7 @@ impl<K: Eq, V, S> IntoIterator for MutexMap<K, V, S> {
         Vec::from_iter(entries).into_iter()
     }
 }
+
+#[cfg(crossbeam_loom)]
+#[path = "../../../instruments/mutex_map.rs"]
+mod models;

@@ -1,7 +1,7 @@
-//! A segment's memory: one block, with the segment and then its buckets.
+//! A segment's memory: one block, with the segment, its buckets and then its columns.
 //!
 //! So one word, the block's address with the segment's [`Size`] in its low bits, leads to a key's
-//! home bucket with no further load.
+//! home bucket with no further load. And a block is mostly whole pages, which can be given back.
 
 use std::alloc::{self, Layout};
 use std::mem::ManuallyDrop;
@@ -42,12 +42,8 @@ pub(super) fn buckets_of(segment: *const Segment) -> *mut Bucket {
     ptr::with_exposed_provenance_mut(segment.addr() + size_of::<Segment>())
 }
 
-fn layout(buckets: u32) -> Result<Layout, AllocError> {
-    let buckets = Layout::array::<Bucket>(buckets as usize).map_err(|_| AllocError)?;
-    Ok(Layout::new::<Segment>()
-        .extend(buckets)
-        .map_err(|_| AllocError)?
-        .0)
+fn layout(segment: &Segment) -> Result<Layout, AllocError> {
+    Layout::from_size_align(segment.bytes(), align_of::<Segment>()).map_err(|_| AllocError)
 }
 
 /// Keeps a segment allocated, as an `Arc` would.
@@ -60,14 +56,21 @@ unsafe impl Sync for Share {}
 
 impl Share {
     /// The first share, which the count in `segment` stands for. No segment is used otherwise.
-    pub(super) fn new(segment: Segment, images: &[Image]) -> Result<Self, AllocError> {
+    pub(super) fn new(mut segment: Segment, images: &[Image]) -> Result<Self, AllocError> {
         assert!(images.len() == segment.buckets() as usize);
         // SAFETY: the size is not zero.
-        let block = unsafe { alloc::alloc(layout(segment.buckets())?) };
+        let block = unsafe { alloc::alloc(layout(&segment)?) };
         let block = NonNull::new(block).ok_or(AllocError)?.cast::<Segment>();
         block.as_ptr().expose_provenance();
-        // SAFETY: the block is this thread's, and has room for the segment and so many buckets.
+        // SAFETY: the block is this thread's, and has room for all that `bytes` counts. The columns
+        // are dropped with the segment, before it is freed.
         unsafe {
+            let mut place = block.add(1).cast::<Bucket>().add(images.len()).cast();
+            for tree in &mut segment.floors {
+                place = tree.words.move_to(place);
+            }
+            place = segment.stamps.move_to(place);
+            segment.ranks.move_to(place);
             block.write(segment);
             for (number, image) in images.iter().enumerate() {
                 buckets_of(block.as_ptr()).add(number).write(image.into());
@@ -101,10 +104,10 @@ impl Share {
         let (block, buckets) = (self.0.as_ptr(), self.buckets());
         // SAFETY: nobody else can reach the block, which `new` made with this layout.
         unsafe {
-            let handover = self.take_handover();
+            let (handover, layout) = (self.take_handover(), layout(self).unwrap_unchecked());
             ptr::slice_from_raw_parts_mut(buckets_of(block), buckets as usize).drop_in_place();
             block.drop_in_place();
-            let layout = layout(buckets).unwrap_unchecked();
+
             // In growth the pages would only be faulted in again.
             if handover.as_ref().is_some_and(|handover| handover.shrinks()) {
                 release_pages(block.cast(), layout.size());

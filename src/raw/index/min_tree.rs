@@ -7,6 +7,7 @@
 //! Every access is `SeqCst`. A lowerer writes its value and then reads the floor, a raiser writes
 //! the floor and then reads the values, so at least one sees the other.
 
+use super::column::Column;
 use crate::raw::epoch::Pin;
 use crate::raw::memory::{AllocError, try_vec};
 use crate::raw::pool::Moment;
@@ -98,7 +99,7 @@ impl Cursor {
 #[derive(Default)]
 pub(super) struct MinTree {
     /// The leaves first, the root last.
-    words: Box<[AtomicU64]>,
+    pub(super) words: Column<AtomicU64>,
     leaves: usize,
 }
 

@@ -10,6 +10,7 @@
 mod audit;
 mod block;
 mod bucket;
+mod column;
 mod copy;
 mod directory;
 mod geometry;

@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 
 use super::block::{Route, buckets_of};
 use super::bucket::{Bucket, LANES, Lanes, SlotWord};
+use super::column::Column;
 use super::geometry::{Geometry, KeyHash, Tier};
 use super::handover::Handover;
 use super::min_tree::MinTree;
@@ -18,7 +19,7 @@ use crate::raw::platform::{Access, prefetch};
 use crate::raw::pool::NodeId;
 use crate::sync::{AtomicU16, AtomicU64, Counter, Tally};
 
-/// Its buckets follow it in its [block](super::block). Its first cache line has what most calls
+/// Its buckets and columns follow it in its [block](super::block). Its first cache line has what most calls
 /// read, and nothing that writes change often.
 #[repr(C, align(64))]
 pub(crate) struct Segment {
@@ -27,10 +28,10 @@ pub(crate) struct Segment {
     pub(super) serial: u64,
     pub(super) geometry: Geometry,
     /// One for each slot if the eviction policy asked for them, as are the stamps.
-    pub(super) ranks: Box<[AtomicU16]>,
+    pub(super) ranks: Column<AtomicU16>,
     /// By [`Order`](super::Order), with a leaf for each bucket.
     pub(super) floors: [MinTree; 3],
-    pub(super) stamps: Box<[AtomicU64]>,
+    pub(super) stamps: Column<AtomicU64>,
     /// It has the hashes that share this many top bits with `start`.
     pub(super) depth: u32,
     pub(super) spill_limit: u32,
@@ -327,7 +328,7 @@ impl Segment {
     }
 
     /// The first claimed slot whose number is at least `from`.
-    pub(in crate::raw) fn next_place(&self, from: usize) -> Option<Slot<'_>> {
+    pub(in crate::raw) fn next_claimed(&self, from: usize) -> Option<Slot<'_>> {
         let buckets = (from / LANES) as u32..self.buckets();
         (buckets.flat_map(|bucket| self.slots_of(bucket))).find(|slot| slot.number() >= from)
     }
