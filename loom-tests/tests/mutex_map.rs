@@ -60,9 +60,14 @@ fn check(
             let pin = shared.map.pin();
             loom::explore();
             let result = roles[role](&shared);
-            loom::stop_exploring();
-            drop(pin);
-            loom::explore();
+            // A role that has yielded may go on at any step, and could not stop exploring too.
+            if start == Start::TenWithIdleTime {
+                drop(pin);
+            } else {
+                loom::stop_exploring();
+                drop(pin);
+                loom::explore();
+            }
             result
         });
         let left = counter.map.get_cloned(&0);

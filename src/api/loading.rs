@@ -153,8 +153,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
 
     #[inline]
     fn caller(&self, key: K) -> Caller<'_, K, V, S> {
-        let (hash, is_due) = (self.core.hash(&key), false);
-        self.loading().caller(Miss { hash, is_due }, Some(key))
+        (self.loading()).caller(Miss::new(self.core.hash(&key), false), Some(key))
     }
 }
 

@@ -92,14 +92,15 @@ impl<K, V, S> CacheCore<K, V, S> {
 }
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
-    /// A counted get. A value that is due for a refresh is the error, unless it `will_do`.
+    /// A counted get. The error says whether there is a value that is due for a refresh, which is a
+    /// miss unless it `will_do`.
     #[inline(always)]
     pub(crate) fn get_for_load<Q: Equivalent<K> + ?Sized>(
         &self,
         hash: KeyHash,
         key: &Q,
         will_do: impl FnOnce() -> bool,
-    ) -> Result<V, Option<V>> {
+    ) -> Result<V, bool> {
         let found = self.pin_for(Upcoming::Read(hash)).run(
             #[inline(always)]
             |guard| {
@@ -107,8 +108,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
                 Some((self.expiry.is_due_for_refresh(entry), entry.value().clone()))
             },
         );
-        match found.ok_or(None)? {
-            (true, old) if !out_of_line(will_do) => Err(Some(old)),
+        match found.ok_or(false)? {
+            (true, _) if !out_of_line(will_do) => Err(true),
             (_, value) => Ok(value),
         }
     }

@@ -95,8 +95,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     pub(super) fn try_remove(&self, entry: Entry<'_, K, V>, hash: Option<KeyHash>) -> bool {
         match hash {
             Some(hash) => self.overtake_load(entry.guard(), hash),
-            // Only a refresh loads a key that has an entry.
-            None if self.expiry.is_due_for_refresh(entry) => {
+            // A load may have begun just before the entry was written.
+            None if self.bound.evicting().is_some() => {
                 self.overtake_load(entry.guard(), self.hash(entry.key()))
             }
             None => {}

@@ -2,8 +2,8 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::Ordering::SeqCst;
-use crate::sync::{AtomicU64, Counter, Tally};
+use crate::sync::Ordering::{Relaxed, SeqCst};
+use crate::sync::{AtomicU64, Counter};
 
 /// Removed entries are dropped at once when they weigh more than this share of the bound.
 const REMOVED_SHARE: u64 = 10;
@@ -25,9 +25,8 @@ struct Sums {
     total: AtomicU64,
     /// The entries that weigh nothing.
     weightless: Counter,
-    /// What has been removed since a thread last set about dropping it all. It only steers that, so
-    /// threads that race may lose an addition.
-    removed: Tally,
+    /// What has been removed since a thread last set about dropping it all. Relaxed: it only steers that.
+    removed: std::sync::atomic::AtomicU64,
 }
 
 impl<K, V> Weights<K, V> {
@@ -100,9 +99,11 @@ impl<K, V> Weights<K, V> {
     /// Counts a value that is waiting to be dropped, and says whether all such should be now.
     #[inline]
     pub(crate) fn count_removed(&self, weight: u32) -> bool {
-        let sum = self.sums.removed.get() + u64::from(weight);
-        let is_over = sum > self.bound() / REMOVED_SHARE;
-        self.sums.removed.set(if is_over { 0 } else { sum });
+        let (removed, weight) = (&self.sums.removed, u64::from(weight));
+        let is_over = removed.fetch_add(weight, Relaxed) + weight > self.bound() / REMOVED_SHARE;
+        if is_over {
+            removed.store(0, Relaxed);
+        }
         is_over
     }
 }

@@ -241,12 +241,15 @@ impl Expiry {
         };
         let due = Moment::from_bits(entry.field(self.fields - 1)).as_duration();
         let written = due.saturating_sub(refresh.duration());
+        let lifetime = entry
+            .deadline()
+            .moment()
+            .as_duration()
+            .saturating_sub(written);
+        // Uses that put its deadline off have not made its lifetime longer.
         Ttl::After(
-            entry
-                .deadline()
-                .moment()
-                .as_duration()
-                .saturating_sub(written),
+            self.reset
+                .map_or(lifetime, |it| lifetime.min(it.duration())),
         )
     }
 

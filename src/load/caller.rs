@@ -19,6 +19,19 @@ pub(crate) struct Miss {
     pub(crate) hash: KeyHash,
     /// It has a value, which is due for a refresh.
     pub(crate) is_due: bool,
+    /// What its load has in place of the default TTL. A leader finds that out.
+    inherited: Ttl,
+}
+
+impl Miss {
+    #[inline]
+    pub(crate) fn new(hash: KeyHash, is_due: bool) -> Self {
+        Self {
+            hash,
+            is_due,
+            inherited: Ttl::Default,
+        }
+    }
 }
 
 pub(crate) struct Caller<'a, K, V, S> {
@@ -28,8 +41,6 @@ pub(crate) struct Caller<'a, K, V, S> {
     pub(super) role: Role<K, V>,
     /// `None` once it has gone into a call.
     pub(super) key: Option<K>,
-    /// What a refresh has in place of the default TTL.
-    inherited: Ttl,
 }
 
 pub(super) enum Role<K, V> {
@@ -47,7 +58,6 @@ impl<'a, K, V, S> Loading<'a, K, V, S> {
             miss,
             role: Role::Alone,
             key,
-            inherited: Ttl::Default,
         }
     }
 }
@@ -227,11 +237,13 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
             .as_ref()
             .map_or(Some(Ttl::Default), lifetime_to_load);
         if let Some(lifetime) = lifetime {
-            self.inherited = lifetime;
+            self.miss.inherited = lifetime;
         } else {
             // The caller may yet have to load, with this very key.
-            self.key = call.swap_key(None);
+            let own = std::mem::replace(&mut self.key, call.swap_key(None));
             self.end();
+            // Only now, since its destructor might wait for this call.
+            drop(own);
         }
     }
 
@@ -243,7 +255,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
         let key = call.swap_key(None).expect("a call is stored once");
         call.set_running(true);
         call.share(value);
-        let (core, hash, ttls) = (self.core, self.miss.hash, (ttl, self.inherited));
+        let (core, hash, ttls) = (self.core, self.miss.hash, (ttl, self.miss.inherited));
         core.store_loaded(hash, key, value.clone(), ttls, &RefCell::new(Some(self)));
     }
 }

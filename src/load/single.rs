@@ -73,10 +73,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Loading<'_, K, V, S> {
         let hash = self.core.hash(key);
         let loads = self.loads;
         let found = (self.core).get_for_load(hash, key, move || loads.is_loading(hash));
-        found.map_err(|old| {
-            let is_due = old.is_some();
-            Miss { hash, is_due }
-        })
+        found.map_err(|is_due| Miss::new(hash, is_due))
     }
 }
 
@@ -174,7 +171,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
     #[cold]
     pub(super) fn fail<E>(&mut self, terms: &Terms<E>, error: &E) {
         let reloaded = self.leads().filter(|_| self.miss.is_due);
-        self.key = reloaded.and_then(|call| call.swap_key(None));
+        let key = reloaded.and_then(|call| call.swap_key(None));
+        // Dropped last, since its destructor might wait for this call.
+        let _own = std::mem::replace(&mut self.key, key);
         match (terms.share)(error) {
             Some(error) => self.end_with(Loaded::Error(error)),
             None => self.leave(),

@@ -287,6 +287,9 @@ impl<L: Local> Turn<'_, L> {
         if departures > 0 {
             self.backlog.bags.add(departures as u64);
             self.store.threads.prune(pin, self.pool);
+            // Now, since a reader may put off the collection while each newcomer copies the rosters.
+            self.store.threads.permits.close_idle_accounts(pin);
+            self.pool.seal_all(pin, &self.record.nodes);
         }
         was_asked || departures > 0
     }

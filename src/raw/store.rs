@@ -318,12 +318,12 @@ impl<K, V, L: Local> Drop for Store<K, V, L> {
                 });
             }
         }
-        let own = Record::<L>::find(self.serial.get());
-        self.shared = OnceBox::new();
-        if let Some(record) = own {
+        // First, because once the store has gone, an allocator that uses another may free the record.
+        if let Some(record) = Record::<L>::find(self.serial.get()) {
             // SAFETY: the record is this thread's, and is not used again.
             unsafe { Record::leave_now(record) };
         }
+        self.shared = OnceBox::new();
         panic.resume_unless_unwinding();
     }
 }

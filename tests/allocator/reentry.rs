@@ -122,3 +122,19 @@ fn the_allocator_may_use_the_table_that_is_allocating() {
     LOG.assert_complete();
     assert_has_every_share(&LOG.map, KEYS);
 }
+
+#[test]
+fn the_allocator_may_use_one_table_while_another_is_dropped() {
+    static LOG: LazyLock<Log> = LazyLock::new(Log::default);
+    LazyLock::force(&LOG);
+    let dropper = thread::spawn(|| {
+        for key in 0..10 {
+            let map = Map::from([(key, key)]);
+            set_hook(Some(|| LOG.note()));
+            drop(map);
+            set_hook(None);
+        }
+    });
+    dropper.join().unwrap();
+    LOG.assert_complete();
+}

@@ -191,3 +191,24 @@ fn the_half_used_free_lists_of_a_burst_are_packed() {
     burst(Account::open(), 256, write, || ());
     assert!(bytes() < 1.08 * before, "{} from {before}", bytes());
 }
+
+#[test]
+fn threads_that_exit_behind_a_reader_each_leave_no_more_than_the_first() {
+    const THREADS: u64 = 1_000;
+    let (account, cache) = (Account::open(), Cache::<u64, u64>::new(100));
+    let _reader = cache.pin();
+    let visit = |key| {
+        account.join();
+        cache.insert(key, key);
+        cache.remove(&key);
+    };
+    let wave = || {
+        let before = account.bytes();
+        for key in 0..THREADS {
+            thread::scope(|scope| scope.spawn(|| visit(key)).join().unwrap());
+        }
+        account.bytes() - before
+    };
+    let (first, second) = (wave(), wave());
+    assert!(second < first + first / 10, "{first} bytes, then {second}");
+}

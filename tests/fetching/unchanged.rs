@@ -1,4 +1,4 @@
-//! Calls that change nothing during a load, and the lifetime that a refresh keeps.
+//! Which calls during a load leave it alone, and the lifetime that a refresh keeps.
 
 use std::time::Duration;
 
@@ -124,5 +124,50 @@ fn a_write_that_is_too_heavy_still_displaces_what_was_loaded_during_its_closure(
         }
         11
     });
+    assert_eq!(cache.get_cloned(&1), None);
+}
+
+#[test]
+fn a_spawned_refresh_that_outlasts_its_entry_has_the_old_lifetime() {
+    let ((cache, clock), tasks) = (refreshing(|it| it), Spawner::default());
+    let cache = std::sync::Arc::new(cache);
+    cache.insert_with_ttl(1, 7, 60 * SECOND);
+    clock.advance(11 * SECOND);
+    let loader = std::future::ready(Ok::<_, Down>(8));
+    assert_eq!(
+        at_once(cache.fetch_spawned(&1, loader, tasks.spawn())),
+        Ok(7)
+    );
+    clock.advance(50 * SECOND);
+    at_once(tasks.only_task());
+    assert_eq!(ttl(&cache), Some(60 * SECOND));
+}
+
+#[test]
+fn uses_that_kept_an_entry_alive_do_not_lengthen_the_lifetime_of_its_refresh() {
+    let (cache, clock) = refreshing(|it| it.reset_ttl(60 * SECOND));
+    cache.insert_with_ttl(1, 7, 60 * SECOND);
+    for _ in 0..10 {
+        clock.advance(30 * SECOND);
+        assert_eq!(cache.get_cloned(&1), Some(7));
+    }
+    assert_eq!(cache.get_or_init(&1, || 8), 8);
+    assert_eq!(ttl(&cache), Some(60 * SECOND));
+}
+
+#[test]
+fn a_verdict_overtakes_a_refresh_that_began_during_an_update() {
+    let (cache, clock) = refreshing(|it| it);
+    cache.insert(1, 7);
+    clock.advance(11 * SECOND);
+    let (end, loader) = gate();
+    let (mut loader, mut refresh) = (Some(loader), None);
+    cache.update(&1, |old| {
+        refresh = Some(Caller::start(cache.fetch_async(&1, loader.take().unwrap())));
+        old + 1
+    });
+    cache.get_and(&1, |_, _| Verdict::Remove);
+    end.send(Ok::<_, Down>(9)).unwrap();
+    assert_eq!(refresh.unwrap().finish(), Ok(9));
     assert_eq!(cache.get_cloned(&1), None);
 }

@@ -162,10 +162,12 @@ impl Index {
         let mut moves = try_collect((0..slots).map(|_| Move::NOWHERE))?;
         let mut new = try_vec(2)?;
         for (number, residents) in halves[..=usize::from(is_split)].iter().enumerate() {
+            // It goes past the usual sizes, which lie close together, only if its keys need that.
+            let most = MOST_HOMES.max((residents.len() as f64 / GROWN_LOAD) as u32);
             let plan = Plan {
                 start: first.start | (number as u64 * bit),
                 depth,
-                size: Size::at_least(self.homes_for(residents.len(), depth, met, fit)),
+                size: Size::at_least(self.homes_for(residents.len(), depth, met, fit).min(most)),
                 salt: first.geometry.salt,
                 number,
             };
