@@ -54,7 +54,7 @@ macro_rules! const_thread_local {
 }
 pub(crate) use const_thread_local;
 
-/// What can wait for another thread, for `load` alone.
+/// What can wait for another thread, for `load` and `MutexMap` alone.
 pub(crate) mod blocking {
     #[cfg(crossbeam_loom)]
     pub(crate) use loom::{

@@ -108,8 +108,8 @@ impl Share {
             ptr::slice_from_raw_parts_mut(buckets_of(block), buckets as usize).drop_in_place();
             block.drop_in_place();
 
-            // In growth the pages would only be faulted in again.
-            if handover.as_ref().is_some_and(|handover| handover.shrinks()) {
+            // Also in growth, whose new blocks seldom fill the hole that an old one leaves.
+            if handover.is_some() {
                 release_pages(block.cast(), layout.size());
             }
             alloc::dealloc(block.cast(), layout);

@@ -88,15 +88,6 @@ impl Handover {
         (to.0 != Move::NOWHERE.0).then(|| self.new[to.0 as usize & 1].slot_at(to.slot()))
     }
 
-    /// Whether the new segments have fewer slots than the old.
-    pub(super) fn shrinks(&self) -> bool {
-        self.new
-            .iter()
-            .map(|it| it.buckets() as usize * LANES)
-            .sum::<usize>()
-            < self.moves.len()
-    }
-
     fn bytes(&self) -> usize {
         size_of::<Self>() + size_of_val(&*self.moves)
     }
