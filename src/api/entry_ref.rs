@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::time::Duration;
 
-use crate::engine::Local;
+use crate::engine::PerThread;
 use crate::expiry::Expiry;
 use crate::raw::{Held, HeldPair, Item};
 
@@ -31,13 +31,13 @@ use crate::raw::{Held, HeldPair, Item};
 /// ("future cannot be sent between threads safely"). Use [`get_cloned`](crate::Table::get_cloned),
 /// or end the `Ref` in a block of its own before the `.await`.
 pub struct Ref<'a, K, V> {
-    held: Held<'a, K, V, Local>,
+    held: Held<'a, K, V, PerThread>,
     expiry: &'a Expiry,
 }
 
 impl<'a, K, V> Ref<'a, K, V> {
     #[inline]
-    pub(crate) fn new(held: Held<'a, K, V, Local>, expiry: &'a Expiry) -> Self {
+    pub(crate) fn new(held: Held<'a, K, V, PerThread>, expiry: &'a Expiry) -> Self {
         Self { held, expiry }
     }
 
@@ -90,10 +90,10 @@ impl<K, V: fmt::Display> fmt::Display for Ref<'_, K, V> {
 }
 
 /// What [`compute`](crate::Map::compute) found and left. It holds a pin, as a [`Ref`] does.
-pub struct Computed<'a, K, V>(HeldPair<'a, K, V, Local>);
+pub struct Computed<'a, K, V>(HeldPair<'a, K, V, PerThread>);
 
 impl<'a, K, V> Computed<'a, K, V> {
-    pub(super) fn new(held: HeldPair<'a, K, V, Local>) -> Self {
+    pub(super) fn new(held: HeldPair<'a, K, V, PerThread>) -> Self {
         Self(held)
     }
 

@@ -37,10 +37,10 @@ use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Rehash, St
 use crate::sync::Tally;
 use crate::unwind::FirstPanic;
 
-pub(crate) type Guard<K, V> = raw::Guard<K, V, Local>;
-pub(crate) type OwnedGuard<'s, K, V> = raw::OwnedGuard<'s, K, V, Local>;
-pub(crate) type Entry<'g, K, V> = raw::Entry<'g, K, V, Local>;
-type Draft<'g, K, V> = raw::Draft<'g, K, V, Local>;
+pub(crate) type Guard<K, V> = raw::Guard<K, V, PerThread>;
+pub(crate) type OwnedGuard<'s, K, V> = raw::OwnedGuard<'s, K, V, PerThread>;
+pub(crate) type Entry<'g, K, V> = raw::Entry<'g, K, V, PerThread>;
+type Draft<'g, K, V> = raw::Draft<'g, K, V, PerThread>;
 pub(crate) type CacheCore<K, V, S> = Core<K, V, S, Evicting<K, V>>;
 
 /// A write has left its [`Full`](crate::Full) where its caller asked. A result that carried that
@@ -49,7 +49,7 @@ pub(crate) struct Refused;
 
 /// What each part of the engine keeps for one thread, so that bookkeeping writes no shared line.
 #[derive(Default)]
-pub(crate) struct Local {
+pub(crate) struct PerThread {
     sweeper: Sweeper,
     counters: Option<Box<Counters>>,
     eviction: ThreadState,
@@ -59,7 +59,7 @@ pub(crate) struct Local {
     is_passing_through: Tally,
 }
 
-impl raw::Local for Local {
+impl raw::Local for PerThread {
     fn absorb(&self, other: &Self) {
         (self.counters.iter().zip(&other.counters)).for_each(|(own, other)| own.absorb(other));
     }
@@ -80,7 +80,7 @@ pub(crate) struct Settings<K, V> {
 }
 
 pub(crate) struct Core<K, V, S, B> {
-    store: Store<K, V, Local>,
+    store: Store<K, V, PerThread>,
     hasher: S,
     expiry: Expiry,
     hooks: Hooks<K, V>,
@@ -117,9 +117,9 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         bound: B,
         record_stats: bool,
     ) -> Self {
-        let counting = || Local {
+        let counting = || PerThread {
             counters: Some(Box::default()),
-            ..Local::default()
+            ..PerThread::default()
         };
         Self {
             store: Store::new(
@@ -127,7 +127,7 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
                 if record_stats {
                     counting
                 } else {
-                    Local::default
+                    PerThread::default
                 },
             ),
             hasher,

@@ -17,7 +17,7 @@ pub use clock::{Clock, ManualClock};
 pub(crate) use sweeper::Sweeper;
 pub use ttl::Ttl;
 
-use self::reading::{Coarse, Lifetime, Reading};
+use self::reading::{Coarse, Lifetime, Precise, Reading};
 use crate::cold::{cold_path, out_of_line};
 use crate::raw::{Deadline, Draft, Entry, Local, Moment};
 
@@ -151,7 +151,16 @@ impl Expiry {
             return Some(Deadline::NEVER);
         }
         cold_path();
-        let times = self.times(&life, old.map_or(Deadline::NEVER, Entry::deadline))?;
+        let old = old.map_or(Deadline::NEVER, Entry::deadline);
+        if self.fields == 0 {
+            return match life {
+                Life::New(ttl) => self.after_set(old, ttl),
+                Life::Continued(deadline, _) => {
+                    (!self.has_passed(old.moment())).then_some(deadline)
+                }
+            };
+        }
+        let times = self.times(&life, old)?;
         if self.max.is_some() {
             draft.set_field(0, times.ceiling.bits());
         }
@@ -163,19 +172,6 @@ impl Expiry {
 
     #[inline(never)]
     fn times(&self, life: &Life, old: Deadline) -> Option<Times> {
-        let is_endless = match *life {
-            Life::New(Ttl::Default) => self.default.is_none(),
-            Life::New(ttl) => matches!(ttl, Ttl::Never),
-            Life::Continued(deadline, _) => deadline == Deadline::NEVER,
-        };
-        if is_endless && old == Deadline::NEVER && self.fields == 0 {
-            let (deadline, ceiling, refresh) = (Deadline::NEVER, Moment::NEVER, Moment::NEVER);
-            return Some(Times {
-                deadline,
-                ceiling,
-                refresh,
-            });
-        }
         // `lifetime_of` needs the distance between two of these, which rounding would wear away.
         if self.refresh.is_some() && self.default.is_none() {
             return out_of_line(move || self.times_at(self.precise(), life, old));
@@ -277,7 +273,7 @@ impl Expiry {
     }
 
     /// The deadline that a use gives an entry, unless its `current` one has passed.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn after_use(&self, current: Deadline) -> Option<Deadline> {
         match &self.reset {
             Some(lifetime) if !current.is_endless() => self.renewed(current, lifetime),
@@ -286,6 +282,7 @@ impl Expiry {
     }
 
     /// The deadline for `ttl`, unless the `current` one has passed.
+    #[inline(always)]
     pub(crate) fn after_set(&self, current: Deadline, ttl: Ttl) -> Option<Deadline> {
         match self.lifetime(ttl, &mut None) {
             Some(lifetime) => self.renewed(current, lifetime),
@@ -293,14 +290,14 @@ impl Expiry {
         }
     }
 
-    #[inline(always)]
+    /// One reading answers both questions. Otherwise a use that was held up between two would give
+    /// the entry a life that began after it had expired.
+    #[inline(never)]
     fn renewed(&self, current: Deadline, lifetime: &Lifetime) -> Option<Deadline> {
-        // The reading behind the new deadline must be from before the old one. Otherwise a use
-        // that was held up would give the entry a life that began after it had expired.
-        reading!(self, now => {
-        let new = Deadline::at(now.deadline(lifetime));
-            (!now.caught_up(lifetime).has_reached(current.moment())).then_some(new)
-        })
+        if self.clock.is_none() && lifetime.needs_precision() {
+            return out_of_line(move || Precise::now().renewed(current, lifetime));
+        }
+        reading!(self, now => now.renewed(current, lifetime))
     }
 
     /// Gives the entry a new deadline, if it is still as it was seen.

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crate::cold::out_of_line;
-use crate::raw::{Moment, SystemClock};
+use crate::raw::{Deadline, Moment, SystemClock};
 
 pub(super) const HAS_SYSTEM_CLOCK: bool = !cfg!(all(target_family = "wasm", target_os = "unknown"));
 
@@ -46,6 +46,11 @@ impl Lifetime {
         }
     }
 
+    #[inline]
+    pub(super) fn needs_precision(&self) -> bool {
+        self.mask == 0
+    }
+
     pub(super) fn duration(self) -> Duration {
         self.duration
     }
@@ -56,15 +61,19 @@ impl Lifetime {
 #[derive(Clone, Copy)]
 pub(super) struct Coarse(u64);
 
+/// A reading of the system's clock that settles every question.
+#[derive(Clone, Copy)]
+pub(super) struct Precise(Duration);
+
 pub(super) trait Reading: Copy {
     fn has_reached(self, moment: Moment) -> bool;
 
     fn after(self, lifetime: &Lifetime) -> Moment;
 
-    /// A reading that is no earlier than the one behind a deadline just given for `_lifetime`.
+    /// The deadline of a lifetime that begins now, unless the `current` one has passed.
     #[inline(always)]
-    fn caught_up(self, _lifetime: &Lifetime) -> Self {
-        self
+    fn renewed(self, current: Deadline, lifetime: &Lifetime) -> Option<Deadline> {
+        (!self.has_reached(current.moment())).then(|| Deadline::at(self.deadline(lifetime)))
     }
 
     /// When an entry with this lifetime expires. If it is zero, that is so whatever the clock does.
@@ -111,15 +120,6 @@ impl Coarse {
 
 impl Reading for Coarse {
     #[inline(always)]
-    fn caught_up(self, lifetime: &Lifetime) -> Self {
-        if lifetime.mask == 0 {
-            Self::now()
-        } else {
-            self
-        }
-    }
-
-    #[inline(always)]
     fn has_reached(self, moment: Moment) -> bool {
         // A moment's bits are never more than its nanoseconds.
         self.0 + COARSE_LAG_NANOS >= moment.bits()
@@ -130,19 +130,29 @@ impl Reading for Coarse {
     fn after(self, lifetime: &Lifetime) -> Moment {
         match self.0.wrapping_add(lifetime.nanos) {
             sum @ ..Moment::EXACT if lifetime.mask != 0 => Moment::from_bits(sum & lifetime.mask),
-            _ => after_precise(lifetime.duration),
+            _ => out_of_line(move || Precise::now().after(lifetime)),
         }
     }
 }
 
-#[cold]
-#[inline(never)]
-fn after_precise(lifetime: Duration) -> Moment {
-    let moment = Moment::new(precise().saturating_add(lifetime));
-    let units = match moment.bits() {
-        ..Moment::EXACT => lifetime.as_nanos(),
-        _ if moment == Moment::NEVER => return moment,
-        _ => lifetime.as_micros(),
-    };
-    Moment::from_bits(moment.bits() & mask_for(units.try_into().unwrap_or(u64::MAX)))
+impl Precise {
+    pub(super) fn now() -> Self {
+        Self(precise())
+    }
+}
+
+impl Reading for Precise {
+    fn has_reached(self, moment: Moment) -> bool {
+        self.0.has_reached(moment)
+    }
+
+    fn after(self, lifetime: &Lifetime) -> Moment {
+        let moment = self.0.after(lifetime);
+        let units = match moment.bits() {
+            ..Moment::EXACT => lifetime.duration.as_nanos(),
+            _ if moment == Moment::NEVER => return moment,
+            _ => lifetime.duration.as_micros(),
+        };
+        Moment::from_bits(moment.bits() & mask_for(units.try_into().unwrap_or(u64::MAX)))
+    }
 }

@@ -12,10 +12,10 @@ const KEPT_ROOM: usize = 16;
 
 /// Only its thread touches it, and it is empty outside an operation.
 #[derive(Default)]
-pub(super) struct ExitQueue(UnsafeCell<Queue>);
+pub(super) struct ExitQueue(UnsafeCell<Queued>);
 
 #[derive(Default)]
-struct Queue {
+struct Queued {
     /// Each node, and the state that it was last live in.
     exits: Vec<(NodeId, State, Exit)>,
     /// While there are any, a pin that keeps them readable.
@@ -27,7 +27,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     ///
     /// `job` runs no other code that could come here: not even the allocator.
     #[inline(always)]
-    unsafe fn with_queue<T>(&self, job: impl FnOnce(&mut Queue) -> T) -> T {
+    unsafe fn with_queue<T>(&self, job: impl FnOnce(&mut Queued) -> T) -> T {
         // SAFETY: a guard stays on its record's thread, and as the caller promises.
         job(unsafe { &mut *self.record().exits.0.get() })
     }
@@ -51,7 +51,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// Forgets all but the first `len`.
     #[inline]
     pub(crate) fn truncate_exits(&self, len: usize) {
-        let truncate = |queue: &mut Queue| {
+        let truncate = |queue: &mut Queued| {
             queue.exits.truncate(len);
             (len == 0).then(|| (queue.epoch.take(), queue.exits.capacity()))
         };

@@ -31,7 +31,7 @@ pub(super) struct History {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Record {
+pub(super) struct Evicted {
     pub(super) class: Class,
     /// In ticks, modulo four turns. Few records last that long.
     pub(super) age: u16,
@@ -76,7 +76,7 @@ impl History {
 
     /// The key's latest record.
     #[inline]
-    pub(super) fn find(&self, hash: KeyHash, now: u16) -> Option<Record> {
+    pub(super) fn find(&self, hash: KeyHash, now: u16) -> Option<Evicted> {
         let records = self.word(hash).load(Relaxed);
         let differences =
             (records ^ ((hash.bits() & self.fingerprint) * self.each)) & self.fingerprints;
@@ -91,7 +91,7 @@ impl History {
             _ => Class::Protected,
         };
         let age = now.wrapping_sub(record) & TIME_MASK;
-        Some(Record { class, age })
+        Some(Evicted { class, age })
     }
 
     /// Chosen by the high bits, like a segment, so that the hand's victims are recorded close by.

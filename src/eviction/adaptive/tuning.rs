@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::cell::{Cell8, Cell16};
-use super::history::Record;
+use super::history::Evicted;
 use super::rank::{Class, Limits, TURN};
 use crate::sync::Tally;
 
@@ -46,7 +46,7 @@ impl Evidence {
 
     /// A regret counts for less the more room it would have taken to avoid.
     #[inline]
-    pub(super) fn count_miss(&self, Record { class, age }: Record, limits: Limits) {
+    pub(super) fn count_miss(&self, Evicted { class, age }: Evicted, limits: Limits) {
         let (regrets, weight) = match class {
             // Its window is half as long, which errs towards LRU.
             Class::Protected => (&self.protected_regrets, TURN.saturating_sub(2 * age)),

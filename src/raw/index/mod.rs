@@ -349,7 +349,7 @@ impl Index {
         state: State,
         is_earlier: bool,
     ) {
-        // A copy that misses a later deadline only has a bound that is too low.
+        // A copy that misses a later deadline only has a floor that is too low.
         if let Some(slot) = if is_earlier {
             self.settle(pin, slot)
         } else {

@@ -36,7 +36,7 @@ pub(crate) trait Local: Send + Sync + 'static {
 /// The header comes first, so that the thread's table need not know `L`.
 #[repr(C)]
 pub(super) struct Record<L> {
-    header: own::Header,
+    header: own::RecordHead,
     /// The store's shared part. It dangles once the store is gone.
     pub(super) store: NonNull<()>,
     pub(super) participant: Participant,
@@ -77,7 +77,7 @@ impl<L: Local> Record<L> {
     ///
     /// `header` is that of a record that this thread has joined with and has not left. The record
     /// may be gone afterwards.
-    unsafe fn leave(header: *const own::Header) {
+    unsafe fn leave(header: *const own::RecordHead) {
         // SAFETY: as the caller promises.
         let record = unsafe { &*header.cast::<Self>() };
         let participant = &record.participant;
@@ -171,7 +171,7 @@ impl<L: Local> Threads<L> {
         if let Some(record) = Record::find(self.serial()) {
             return record;
         }
-        let is_store_gone = |header: *const own::Header| {
+        let is_store_gone = |header: *const own::RecordHead| {
             // SAFETY: the table gives the header of a record that it holds.
             unsafe { &*header.cast::<Record<L>>() }
                 .threads
@@ -179,7 +179,7 @@ impl<L: Local> Threads<L> {
                 == 0
         };
         let record = Arc::new(Record {
-            header: own::Header::new(self.serial(), Record::<L>::leave, is_store_gone),
+            header: own::RecordHead::new(self.serial(), Record::<L>::leave, is_store_gone),
             store,
             participant: Participant::new(&self.grace),
             nodes: NodeLists::default(),

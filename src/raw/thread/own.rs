@@ -13,16 +13,16 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::sync::{Counter, const_thread_local};
 
-type Chain = Cell<*const Header>;
+type Chain = Cell<*const RecordHead>;
 
 /// The start of a record.
 #[repr(C)]
-pub(in crate::raw) struct Header {
+pub(in crate::raw) struct RecordHead {
     serial: u64,
     next: Chain,
     /// Gives up the record and removes it from its table, unless the thread is pinned with it.
-    pub(super) leave: unsafe fn(*const Header),
-    is_store_gone: unsafe fn(*const Header) -> bool,
+    pub(super) leave: unsafe fn(*const RecordHead),
+    is_store_gone: unsafe fn(*const RecordHead) -> bool,
     table: Option<Arc<ThreadTable>>,
 }
 
@@ -50,7 +50,7 @@ struct Frozen<T>(T);
 unsafe impl<T> Sync for Frozen<T> {}
 
 /// Ends each chain, which saves a lookup the test for null. No store has its number, used or not.
-static END: Frozen<Header> = Frozen(Header {
+static END: Frozen<RecordHead> = Frozen(RecordHead {
     serial: 2,
     next: Chain::new(ptr::null()),
     leave: |_| (),
@@ -62,9 +62,9 @@ static NO_TABLE: ThreadTable = ThreadTable::new();
 
 /// Leaves every store as the thread exits. It owns the table, since where thread-locals are kept in
 /// pthread keys, even one without a destructor may be gone by then.
-struct Exit(Arc<ThreadTable>);
+struct OnThreadExit(Arc<ThreadTable>);
 
-impl Drop for Exit {
+impl Drop for OnThreadExit {
     fn drop(&mut self) {
         self.0.exit();
     }
@@ -74,7 +74,7 @@ const_thread_local! {
     /// It has no destructor, so it costs no check, and other thread-locals' can use it. It is reset
     /// when an exiting thread's table becomes empty, and until then `EXIT` or a record keeps that.
     static TABLE: Cell<*const ThreadTable> = Cell::new(&NO_TABLE);
-    static EXIT: Cell<Option<Exit>> = Cell::new(None);
+    static EXIT: Cell<Option<OnThreadExit>> = Cell::new(None);
 }
 
 /// The serial number of whatever is at this address: odd, and mixed into the low bits.
@@ -95,12 +95,12 @@ fn own_table<'a>() -> &'a ThreadTable {
 
 /// It may miss a record that `tidy_and_find` would find.
 #[inline]
-pub(super) fn find(serial: u64) -> Option<NonNull<Header>> {
+pub(super) fn find(serial: u64) -> Option<NonNull<RecordHead>> {
     let table = own_table();
     table.find(serial, table.mask.load(Relaxed))
 }
 
-pub(super) fn tidy_and_find(serial: u64) -> Option<NonNull<Header>> {
+pub(super) fn tidy_and_find(serial: u64) -> Option<NonNull<RecordHead>> {
     if let Some(table) = shared_table() {
         table.mask.store(table.full_mask(), Relaxed);
         if table.is_stale() {
@@ -131,7 +131,9 @@ fn ensure_table() -> Arc<ThreadTable> {
         let new = Arc::new(ThreadTable::new());
         let kept = EXIT.try_with(|exit| {
             // The allocator may have made one meanwhile, or only `TABLE` may have been destroyed.
-            let kept = exit.take().unwrap_or_else(|| Exit(Arc::clone(&new)));
+            let kept = exit
+                .take()
+                .unwrap_or_else(|| OnThreadExit(Arc::clone(&new)));
             let table = Arc::clone(&kept.0);
             exit.set(Some(kept));
             table
@@ -152,12 +154,12 @@ pub fn leave_all() {
     drop(EXIT.with(Cell::take));
 }
 
-impl Header {
+impl RecordHead {
     /// The header of a record that the calling thread is about to `insert`.
     pub(super) fn new(
         serial: u64,
-        leave: unsafe fn(*const Header),
-        is_store_gone: unsafe fn(*const Header) -> bool,
+        leave: unsafe fn(*const RecordHead),
+        is_store_gone: unsafe fn(*const RecordHead) -> bool,
     ) -> Self {
         let table = ensure_table();
         // Counted from now, so that the table stays the thread's whatever the allocator does.
@@ -190,7 +192,7 @@ impl Header {
 /// # Safety
 ///
 /// The header is new and is this thread's, and lasts until it has been removed.
-pub(super) unsafe fn insert(header: *const Header) -> bool {
+pub(super) unsafe fn insert(header: *const RecordHead) -> bool {
     // SAFETY: as the caller promises.
     let table = unsafe { (*header).table() };
     while table.width.get() < 4 * table.len() {
@@ -204,7 +206,7 @@ pub(super) unsafe fn insert(header: *const Header) -> bool {
 /// # Safety
 ///
 /// This thread has inserted the header, and has not removed it.
-pub(super) unsafe fn remove(header: *const Header, is_store_gone: bool) {
+pub(super) unsafe fn remove(header: *const RecordHead, is_store_gone: bool) {
     // SAFETY: as the caller promises, so it is in this chain.
     let table = unsafe {
         let table = (*header).table();
@@ -252,7 +254,7 @@ impl ThreadTable {
 
     /// `mask` is zero or the full one.
     #[inline]
-    fn find(&self, serial: u64, mask: usize) -> Option<NonNull<Header>> {
+    fn find(&self, serial: u64, mask: usize) -> Option<NonNull<RecordHead>> {
         // SAFETY: there is such a chain, and its headers are valid until they are removed.
         unsafe {
             let mut header = (*self.chain(serial as usize & mask)).get();
@@ -267,7 +269,7 @@ impl ThreadTable {
     /// # Safety
     ///
     /// The header is valid and in no chain, and the table owns some chains.
-    unsafe fn push(&self, header: *const Header) {
+    unsafe fn push(&self, header: *const RecordHead) {
         // SAFETY: as the caller promises.
         unsafe {
             let chain = self.chain((*header).serial as usize & self.full_mask());
@@ -275,7 +277,7 @@ impl ThreadTable {
         }
     }
 
-    fn headers(&self, chain: usize) -> impl Iterator<Item = *const Header> {
+    fn headers(&self, chain: usize) -> impl Iterator<Item = *const RecordHead> {
         // SAFETY: there is such a chain, and no caller removes one of its headers while it iterates.
         let first = unsafe { (*self.chain(chain & self.full_mask())).get() };
         // SAFETY: the same.
@@ -321,7 +323,7 @@ impl ThreadTable {
     }
 
     /// Gives up the records that are `wanted` out, but for those that a guard is using.
-    fn leave_each(&self, wanted: impl Fn(*const Header) -> bool) {
+    fn leave_each(&self, wanted: impl Fn(*const RecordHead) -> bool) {
         loop {
             let (len, width) = (self.len(), self.width.get());
             for chain in (1..width).step_by(2) {
