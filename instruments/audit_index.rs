@@ -57,7 +57,7 @@ impl Index {
     fn audit_places(&self, pin: Pin<'_>, segment: &Segment, hash: HashNode<'_>) {
         let mut spills = vec![[0; SPILL_CLASSES as usize]; segment.buckets() as usize];
         for slot in segment.slots() {
-            let node = self.occupant(pin, slot).expect("it is filled");
+            let node = self.node_in(pin, slot).expect("it is filled");
             let hash = hash(node.address, node.state);
             assert!(
                 segment.range().contains(&hash.bits()),
