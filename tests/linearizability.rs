@@ -68,8 +68,8 @@ fn check(kind: Kind) {
         if !history.try_verify(&script.setup) {
             undecided.push(seed);
         }
-        let pairs = history.records.array_windows();
-        overlaps += pairs.filter(|[a, b]| b.span.start < a.span.end).count();
+        let pairs = history.records.iter().zip(history.records.iter().skip(1));
+        overlaps += pairs.filter(|(a, b)| b.span.start < a.span.end).count();
     }
     println!("{overlaps} overlaps; undecided seeds: {undecided:?}");
     assert!(undecided.len() <= MAX_UNDECIDED, "too many are undecided");

@@ -32,11 +32,11 @@ fn reentering() -> (Arc<Cache<u64, u64>>, ManualClock, Arc<AtomicUsize>) {
 fn it_is_asked_once_for_each_value_whatever_the_write_meets() {
     let (cache, clock, calls) = reentering();
     let writes: [&dyn Fn(); 5] = [
-        &|| _ = cache.insert(1, 1),
-        &|| _ = cache.insert(1, 2),
+        &|| cache.insert(1, 1),
+        &|| cache.insert(1, 2),
         &|| _ = cache.compute(1, |_| Change::Put(3, Ttl::Default)),
         &|| _ = (clock.advance(100 * SECOND), cache.insert(1, 4)),
-        &|| _ = cache.insert(2, 101),
+        &|| cache.insert(2, 101),
     ];
     for (number, write) in writes.into_iter().enumerate() {
         write();
