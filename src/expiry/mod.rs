@@ -60,10 +60,17 @@ pub(crate) struct Expiry {
     times_writes: bool,
 }
 
-/// Evaluates `$body` with one reading of the clock.
+/// Evaluates `$body` with one reading of the clock, which is fine enough for the `$lifetime`s. If a
+/// thread were held up between two, it could give an entry a life that began after it had expired.
 macro_rules! reading {
-    ($expiry:ident, $now:ident => $body:expr) => {
+    ($expiry:ident, $now:ident $(, $lifetime:expr)* => $body:expr) => {
         match &$expiry.clock {
+            None if false $(|| $lifetime.is_some_and(Lifetime::needs_precision))* => {
+                out_of_line(move || {
+                    let $now = Precise::now();
+                    $body
+                })
+            }
             None => {
                 let $now = Coarse::now();
                 $body
@@ -172,22 +179,30 @@ impl Expiry {
 
     #[inline(never)]
     fn times(&self, life: &Life, old: Deadline) -> Option<Times> {
+        let own = &mut None;
+        let ttl = match *life {
+            Life::New(ttl) => self.lifetime(ttl, own),
+            Life::Continued(..) => None,
+        };
         // `lifetime_of` needs the distance between two of these, which rounding would wear away.
         if self.refresh.is_some() && self.default.is_none() {
-            return out_of_line(move || self.times_at(self.precise(), life, old));
+            return out_of_line(move || self.times_at(self.precise(), life, ttl, old));
         }
-        reading!(self, now => self.times_at(now, life, old))
+        reading!(self, now, ttl, self.max.as_ref(), self.refresh.as_ref() => self.times_at(now, life, ttl, old))
     }
 
     #[inline(always)]
-    fn times_at(&self, now: impl Reading, life: &Life, old: Deadline) -> Option<Times> {
+    fn times_at(
+        &self,
+        now: impl Reading,
+        life: &Life,
+        ttl: Option<&Lifetime>,
+        old: Deadline,
+    ) -> Option<Times> {
         let after =
             |lifetime: Option<&Lifetime>| lifetime.map_or(Moment::NEVER, |it| now.deadline(it));
         let (mut deadline, ceiling) = match *life {
-            Life::New(ttl) => (
-                Deadline::at(after(self.lifetime(ttl, &mut None))),
-                after(self.max.as_ref()),
-            ),
+            Life::New(_) => (Deadline::at(after(ttl)), after(self.max.as_ref())),
             Life::Continued(deadline, ceiling) => (deadline, ceiling),
         };
         if self.max.is_some() {
@@ -263,7 +278,7 @@ impl Expiry {
     pub(crate) fn reset(&self, current: Deadline) -> Deadline {
         let reset = self.reset.as_ref().filter(|_| !current.is_endless());
         reset.map_or(current, |lifetime| {
-            Deadline::at(reading!(self, now => now.deadline(lifetime)))
+            Deadline::at(reading!(self, now, Some(lifetime) => now.deadline(lifetime)))
         })
     }
 
@@ -290,14 +305,9 @@ impl Expiry {
         }
     }
 
-    /// One reading answers both questions. Otherwise a use that was held up between two would give
-    /// the entry a life that began after it had expired.
     #[inline(never)]
     fn renewed(&self, current: Deadline, lifetime: &Lifetime) -> Option<Deadline> {
-        if self.clock.is_none() && lifetime.needs_precision() {
-            return out_of_line(move || Precise::now().renewed(current, lifetime));
-        }
-        reading!(self, now => now.renewed(current, lifetime))
+        reading!(self, now, Some(lifetime) => now.renewed(current, lifetime))
     }
 
     /// Gives the entry a new deadline, if it is still as it was seen.

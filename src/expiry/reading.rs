@@ -128,8 +128,9 @@ impl Reading for Coarse {
 
     #[inline(always)]
     fn after(self, lifetime: &Lifetime) -> Moment {
-        match self.0.wrapping_add(lifetime.nanos) {
-            sum @ ..Moment::EXACT if lifetime.mask != 0 => Moment::from_bits(sum & lifetime.mask),
+        debug_assert!(!lifetime.needs_precision());
+        match self.0 + lifetime.nanos {
+            sum @ ..Moment::EXACT => Moment::from_bits(sum & lifetime.mask),
             _ => out_of_line(move || Precise::now().after(lifetime)),
         }
     }
