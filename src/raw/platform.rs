@@ -74,7 +74,9 @@ pub(super) unsafe fn release_pages(start: *mut u8, len: usize) {
     // SAFETY: the pages lie inside the block, and stay mapped. A refusal does no harm.
     unsafe {
         let page = libc::sysconf(libc::_SC_PAGESIZE) as usize;
-        let skipped = start.addr().next_multiple_of(page) - start.addr();
+        let first = start.addr().next_multiple_of(page);
+        // In a heap of explicit huge pages, some kernels would round the end up. They refuse this start.
+        let skipped = first - start.addr() + if first % HUGE_PAGE == 0 { page } else { 0 };
         if let pages @ 1.. = len.saturating_sub(skipped) / page {
             libc::madvise(start.add(skipped).cast(), pages * page, libc::MADV_DONTNEED);
         }
