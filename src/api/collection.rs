@@ -91,7 +91,9 @@ macro_rules! extension {
         impl<K: Hash + Eq, $($value,)? S: BuildHasher> $name<K, $($value,)? S> {
             /// Inserts each item. Unlike [`Extend::extend`], this needs only `&self`.
             pub fn extend(&self, items: impl IntoIterator<Item = $item>) {
-                items.into_iter().for_each(|item| _ = extension!(@insert self, item $(, $value)?));
+                for item in items {
+                    extension!(@insert self, item $(, $value)?);
+                }
             }
         }
 

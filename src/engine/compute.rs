@@ -113,7 +113,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Asks `decide` about what was `seen`, and carries out any change that needs no write. It
     /// calls `release` before a removal, whose callback should not find the write's room taken.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn decide<'g>(
         &self,
         guard: &'g Guard<K, V>,

@@ -78,13 +78,15 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     }
 
     /// Takes the key and the value out of `parts`, unless there is no memory for a node.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn draft(
         &'g self,
         parts: &mut Option<(K, V)>,
     ) -> Result<Draft<'g, K, V, L>, AllocError> {
         let (id, node) = self.allocate()?;
-        let (key, value) = parts.take().expect("a write has a key and a value");
+        let Some((key, value)) = parts.take() else {
+            unreachable!("a write has a key and a value")
+        };
         // SAFETY: a newly allocated node is this thread's alone.
         unsafe {
             node.put_key(key);

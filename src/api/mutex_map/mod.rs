@@ -132,7 +132,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
 
     /// Stores the value with a new deadline, and returns the one that it replaced.
     pub fn insert(&self, key: K, value: V) -> Option<V> {
-        self.enter(key, Touch::Renew, |old| old.replace(value))
+        // A closure that moved it would have it copied at each level of an unoptimised build.
+        let mut value = Some(value);
+        self.enter(key, Touch::Renew, |old| std::mem::swap(old, &mut value));
+        value
     }
 
     /// A clone of the key's value. This counts as a use.
@@ -333,7 +336,7 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
     }
 
     /// Takes the locker out of the map, drops its value, and says whether it had one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end(&self, is_counted: bool, mut locked: Locked<'_, K, V>) -> bool {
         let (id, value) = (locked.locker.id(), locked.contents.value.take());
         if is_counted {
