@@ -4,6 +4,10 @@
 //! and then aborts their unfinished adds; a load publishes its add and then reads its word. These
 //! accesses are `SeqCst`, so at least one sees the other.
 //!
+//! A *bulk removal*, such as `retain`, is counted instead, and then aborts every load's add. A load
+//! that began before it may add nothing, but may replace an entry: that key is then present
+//! throughout, so the removal judges the old value or the new one.
+//!
 //! Writes see [`Watches`], and only ever set marks. Everything else is done through a [`WatchMap`],
 //! which loads keep under a lock.
 
@@ -66,7 +70,10 @@ fn mark(word: &AtomicU64, seen: u64) {
 
 /// The loads in flight, as writes see them.
 #[derive(Default)]
-pub(crate) struct Watches(OnceBox<[Shard; SHARDS]>);
+pub(crate) struct Watches {
+    shards: OnceBox<[Shard; SHARDS]>,
+    bulk_removals: AtomicU64,
+}
 
 #[derive(Default)]
 struct Shard {
@@ -79,19 +86,25 @@ impl Watches {
     /// Marks any load of a key with this hash as out of date, and says whether there was one.
     #[inline]
     pub(crate) fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<K, V, impl Local>) -> bool {
-        self.0.get().is_some_and(|shards| {
+        self.shards.get().is_some_and(|shards| {
             let shard = &shards[shard_of(hash)];
             shard.len.load(SeqCst) != 0 && shard.overtake(hash, guard)
         })
     }
 
-    /// Marks every load as out of date, and then shows its hash to `each`.
-    pub(crate) fn overtake_all<K, V>(
+    #[inline]
+    pub(crate) fn bulk_removals(&self) -> u64 {
+        self.bulk_removals.load(SeqCst)
+    }
+
+    /// Counts one, and then shows the hash of every load to `each`.
+    pub(crate) fn begin_bulk_removal<K, V>(
         &self,
         guard: &Guard<K, V, impl Local>,
         mut each: impl FnMut(KeyHash),
     ) {
-        for (number, shard) in self.0.get().into_iter().flatten().enumerate() {
+        self.bulk_removals.fetch_add(1, SeqCst);
+        for (number, shard) in self.shards.get().into_iter().flatten().enumerate() {
             if shard.len.load(SeqCst) == 0 {
                 continue;
             }
@@ -99,7 +112,6 @@ impl Watches {
                 for word in words {
                     let seen = word.load(SeqCst);
                     if seen & WATCHED != 0 {
-                        mark(word, seen);
                         each(KeyHash::from_bits(seen & !FLAGS | number as u64));
                     }
                 }
@@ -115,12 +127,12 @@ impl Watches {
             size_of::<(Shard, WatchMap, [usize; 5])>()
                 + words.map_or(0, |it| 3 * it + 2 * size_of::<Words>())
         };
-        self.0.get().into_iter().flatten().map(bytes).sum()
+        self.shards.get().into_iter().flatten().map(bytes).sum()
     }
 
     #[inline]
     fn len(&self, hash: KeyHash) -> &AtomicUsize {
-        &self.0.get().expect("a resize comes first")[shard_of(hash)].len
+        &self.shards.get().expect("a resize comes first")[shard_of(hash)].len
     }
 }
 
@@ -176,6 +188,10 @@ impl WatchMap {
     #[inline]
     pub(crate) fn is_marked(&self, place: usize) -> bool {
         self.words[place].load(SeqCst) & MARKED != 0
+    }
+
+    pub(crate) fn mark(&self, place: usize) {
+        self.words[place].fetch_or(MARKED, SeqCst);
     }
 
     /// The map must not be [full](Self::is_full).
@@ -245,13 +261,13 @@ impl WatchMap {
             .filter(|&(_, word)| word & WATCHED != 0)
             .map(|(from, word)| (from, self.place(word & !MARKED)))
             .collect();
-        let swap = &shared.0.get_or_init(Default::default)[shard_of(hash)].words;
+        let swap = &shared.shards.get_or_init(Default::default)[shard_of(hash)].words;
         let words = Arc::clone(&self.words);
         let replaced = guard.replace(swap, guard.load(swap), words, size_of_val(&*old));
         assert!(replaced.is_ok(), "only this map replaces its words");
         for &(from, to) in &moves {
             if old[from].load(SeqCst) & MARKED != 0 {
-                self.words[to].fetch_or(MARKED, SeqCst);
+                self.mark(to);
             }
         }
         moves

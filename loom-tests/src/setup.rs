@@ -34,6 +34,7 @@ pub struct Setup {
     pub(crate) hashing: Hashing,
     pub(crate) callbacks: Callbacks,
     pub(crate) refreshes: bool,
+    pub(crate) reloads: bool,
     pub(crate) start: Start,
     pub(crate) collects_at_once: bool,
 }
@@ -49,6 +50,7 @@ impl Setup {
             hashing: Hashing::Constant,
             callbacks: Callbacks::Exits,
             refreshes: false,
+            reloads: false,
             start: Start::Warm,
             collects_at_once: false,
         }
@@ -83,6 +85,12 @@ impl Setup {
     /// Has a get, or an add that hits, give an entry with a deadline a long life.
     pub fn refreshing(mut self) -> Self {
         self.refreshes = true;
+        self
+    }
+
+    /// Has a fetch reload an entry that was written before the last tick.
+    pub fn reloading(mut self) -> Self {
+        self.reloads = true;
         self
     }
 

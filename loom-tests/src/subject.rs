@@ -84,6 +84,9 @@ impl Subject {
                     let weigh = |_: &Key, value: &Value| last_digit(value.number());
                     builder = builder.weigher(bound.into(), weigh);
                 }
+                if setup.reloads {
+                    builder = builder.refresh_after(std::time::Duration::from_nanos(1));
+                }
                 Container::Cache(configure!(builder))
             }
         };

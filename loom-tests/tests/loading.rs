@@ -29,16 +29,30 @@ fn check<T: Debug + Ord + Send + 'static, const THREADS: usize>(
     role: impl Fn(&Subject, &Source, usize) -> T + Copy + Send + Sync + 'static,
     expected: impl IntoIterator<Item = ([T; THREADS], Option<u32>)>,
 ) {
+    check_from(false, name, preemptions, role, expected);
+}
+
+/// If it `is_refresh`, 'a' starts with the value 9, which is due for one.
+fn check_from<T: Debug + Ord + Send + 'static, const THREADS: usize>(
+    is_refresh: bool,
+    name: &str,
+    preemptions: usize,
+    role: impl Fn(&Subject, &Source, usize) -> T + Copy + Send + Sync + 'static,
+    expected: impl IntoIterator<Item = ([T; THREADS], Option<u32>)>,
+) {
     let run = move |first| {
-        let cache = Subject::new(
-            Setup::cache(2, Eviction::Lru)
-                .callbacks(Callbacks::All)
-                .pinned(),
-        );
+        let setup = Setup::cache(2, Eviction::Lru)
+            .callbacks(Callbacks::All)
+            .pinned();
+        let cache = Subject::new(if is_refresh { setup.reloading() } else { setup });
         // The first entry and the first load set things up, whose steps would multiply the schedules.
         cache.apply(Insert('a', 9, Endless));
         cache.apply(Remove('a'));
         load(&cache, 'a', || None);
+        if is_refresh {
+            cache.apply(Insert('a', 9, Endless));
+            cache.apply(Tick);
+        }
         let source = Arc::new(Source(AtomicU32::new(0)));
         let results = race(&cache, THREADS, first, move |cache, number| {
             role(cache, &source, number)
@@ -267,6 +281,31 @@ fn a_clear_overtakes_a_load() {
         peek(cache)
     };
     check("clear", 1, load_or_write(write), AFTER_A_REMOVAL);
+}
+
+/// Role 0 refreshes 'a'. Role 1 changes the source and then runs a `retain` that `keeps` all or none.
+fn refresh_or_retain(keeps: bool) -> impl Fn(&Subject, &Source, usize) -> Option<u32> + Copy {
+    move |cache, source, role| {
+        if role == 0 {
+            return fetch(cache, || Ok(source.add(0))).ok();
+        }
+        source.add(1);
+        cache.cache().retain(|_, _| keeps);
+        peek(cache).filter(|_| !keeps)
+    }
+}
+
+#[test]
+fn a_retain_overtakes_a_refresh_only_by_removing_its_entry() {
+    let stored = [STALE, FRESH].map(|loaded| ([loaded, None], loaded));
+    check_from(true, "retain all", 2, refresh_or_retain(true), stored);
+    check_from(
+        true,
+        "retain none",
+        2,
+        refresh_or_retain(false),
+        AFTER_A_REMOVAL,
+    );
 }
 
 #[test]

@@ -35,9 +35,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// - If the load fails, they all get its error at once, and nothing is stored. A waiter whose
     ///   error type is another runs its own loader instead.
     /// - If the loader panics, only its own caller does, and one waiter takes over.
-    /// - A write or removal of the key during the load wins, as do `retain` and `clear`. The loaded
-    ///   value goes to those who were waiting, but is not stored, and later callers do not wait for
-    ///   it.
+    /// - A write or removal of the key during the load wins, as do `clear` and a `retain` that does
+    ///   not keep the key. The loaded value goes to those who were waiting, but is not stored, and
+    ///   later callers do not wait for it.
     /// - The lifetime is the default or [`ttl_from`](crate::CacheBuilder::ttl_from)'s, and starts
     ///   when the load ends. To remember that the source has no such key, load an `Option`.
     /// - Under [`refresh_after`](crate::CacheBuilder::refresh_after), one caller reloads an old entry

@@ -232,7 +232,7 @@ macro_rules! keyed_operations {
         /// Removes each entry for which `keep` is false.
         ///
         /// A key that is present throughout is judged once, and again if it is replaced before its
-                /// removal takes effect. A change to an atomic or a lock inside the value is no replacement.
+        /// removal takes effect. A change to an atomic or a lock inside the value is no replacement.
         #[doc(alias = "invalidate_entries_if")]
         pub fn retain(&self, keep: impl FnMut(&K, &V) -> bool) {
             self.core.retain(keep);

@@ -1,4 +1,6 @@
 //! What de-duplicated loading needs of the engine, and how writes overtake a load.
+//!
+//! A thread that leads a load pins quietly, since a value's destructor might wait for that load.
 
 use std::hash::{BuildHasher, Hash};
 
@@ -16,8 +18,8 @@ use crate::watch::Watches;
 
 /// A load that is storing its value.
 pub(crate) trait Load {
-    /// Whether a write has made the value out of date.
-    fn is_overtaken(&self) -> bool;
+    /// Whether the value is too old to be added, or else to replace the key's entry.
+    fn is_overtaken(&self, is_add: bool) -> bool;
 
     /// Called once the entry is visible or given up, before any callback. It may be called again.
     fn finish(&self);
@@ -30,8 +32,8 @@ struct Finishing<'g> {
 }
 
 impl Load for Finishing<'_> {
-    fn is_overtaken(&self) -> bool {
-        self.load.is_overtaken()
+    fn is_overtaken(&self, is_add: bool) -> bool {
+        self.load.is_overtaken(is_add)
     }
 
     fn finish(&self) {
@@ -59,12 +61,13 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         }
     }
 
-    pub(super) fn overtake_all_loads(&self) {
+    /// Keeps each load that is under way from adding a key that the caller's walk might not judge.
+    pub(super) fn begin_bulk_removal(&self) {
         if let Some(evicting) = self.bound.evicting() {
             self.pinned(|guard| {
                 evicting
                     .watches
-                    .overtake_all(guard, |hash| guard.abort_adds(hash))
+                    .begin_bulk_removal(guard, |hash| guard.abort_adds(hash))
             });
         }
     }
@@ -126,7 +129,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
     /// `None` if the key has an entry that needs no load. Otherwise it gives what stands for the
     /// default TTL in that load. Runs no callback, and so leaves an expired entry in place.
     pub(crate) fn lifetime_to_load(&self, hash: KeyHash, key: &K) -> Option<Ttl> {
-        self.pinned(|guard| match guard.find(hash, key) {
+        self.pin().run_quietly(|guard| match guard.find(hash, key) {
             Some(old) if !self.expiry.has_expired(old) => {
                 (self.expiry.is_due_for_refresh(old)).then(|| self.expiry.lifetime_of(old))
             }
@@ -157,7 +160,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
             let mut found = self.find_to_write(guard, hash, draft.key());
             // A write that overtakes it after the search replaces or removes what was found.
             while found.is_none_or(|old| self.expiry.is_due_for_refresh(old))
-                && !load.is_overtaken()
+                && !load.is_overtaken(found.is_none())
             {
                 if inherits {
                     write.life =
@@ -186,9 +189,11 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
 
     pub(crate) fn count_load(&self, has_failed: bool) {
         if self.record_stats {
-            count(&self.pin(), |it| {
-                it.add(Total::Loads, 1);
-                it.add(Total::LoadFailures, has_failed.into());
+            self.pin().run_quietly(|guard| {
+                count(guard, |it| {
+                    it.add(Total::Loads, 1);
+                    it.add(Total::LoadFailures, has_failed.into());
+                });
             });
         }
     }

@@ -32,7 +32,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         condition: impl FnMut(&K, &V) -> bool,
     ) -> Option<Option<Entry<'g, K, V>>> {
         if !walk.has_begun() {
-            self.overtake_all_loads();
+            self.begin_bulk_removal();
         }
         let remove = |entry| self.try_remove(entry, None).then_some(entry);
         match self.end_if(self.next_entry(guard, walk)?, condition, remove) {
@@ -53,7 +53,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if self.store.pin_if_used().is_none() {
             return;
         }
-        self.overtake_all_loads();
+        self.begin_bulk_removal();
         let (mut has_removed, mut last) = (false, None);
         'walk: loop {
             let guard = self.pin();

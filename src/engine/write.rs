@@ -2,6 +2,9 @@
 //!
 //! Each operation makes its first try inline and in no loop, so that it stays in registers. Any
 //! further tries run the same code through [`Core::try_again`].
+//!
+//! An unoptimised build copies a value at each move, and inlining would keep all those copies in one
+//! frame. So what moves a value is inlined only in other builds.
 
 use std::hash::{BuildHasher, Hash};
 
@@ -42,7 +45,7 @@ pub(super) struct Written<'g, K, V> {
 }
 
 /// Runs the tries after the first out of line. `refused` stays behind, and so in registers.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn retrying<E, T>(refused: &mut Option<E>, job: impl FnOnce(&mut Option<E>) -> T) -> T {
     let mut full = None;
     let result = out_of_line(|| job(&mut full));
@@ -51,7 +54,7 @@ pub(super) fn retrying<E, T>(refused: &mut Option<E>, job: impl FnOnce(&mut Opti
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn draft<'g>(
         guard: &'g Guard<K, V>,
         parts: &mut Option<(K, V)>,
@@ -186,7 +189,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             usage = Some(evicting.policy.admit(guard, &guard.local().eviction, hash));
         }
         let veto = match write.rule {
-            Rule::Load(load) => Some(move || load.is_overtaken()),
+            Rule::Load(load) => Some(move || load.is_overtaken(true)),
             _ => None,
         };
         let arrival = Arrival {

@@ -169,7 +169,7 @@ where
                 call.share(value);
                 queue.wake_all(Phase::Offered);
             } else {
-                let is_gone = caller.miss.is_due && !caller.is_overtaken();
+                let is_gone = caller.miss.is_due && !caller.is_overtaken(false);
                 gone.extend(is_gone.then_some((caller.miss.hash, self.keys[*place])));
                 caller.end_with(Loaded::Absent);
             }

@@ -32,6 +32,8 @@ pub(super) struct Call<K, V> {
     runner: Tally,
     /// Where it is listed, if it is. Used only under the shard's lock.
     place: Tally,
+    /// How many bulk removals had begun when it was listed. Used only under that lock too.
+    pub(super) bulk_removals: Tally,
     /// Made under the shard's lock by the first caller to find the call. So a leader that has
     /// unlisted it and finds none has nobody to wake.
     pub(super) company: OnceBox<Company<V>>,
@@ -50,6 +52,7 @@ impl<K, V> Call<K, V> {
             key: RwLock::new(None),
             runner: Tally::default(),
             place: Tally::default(),
+            bulk_removals: Tally::default(),
             company: OnceBox::new(),
         })
     }

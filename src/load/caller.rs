@@ -84,8 +84,9 @@ impl<'a, K, V, S> Caller<'a, K, V, S> {
     }
 
     #[inline]
-    pub(super) fn is_overtaken(&self) -> bool {
-        (self.leads()).is_none_or(|call| lock(self.shard).is_overtaken(call))
+    pub(super) fn is_overtaken(&self, is_add: bool) -> bool {
+        let watches = self.core.watches();
+        (self.leads()).is_none_or(|call| lock(self.shard).is_overtaken(watches, call, is_add))
     }
 
     /// Unlists the call that it leads and then wakes the waiters, who so cannot find it again.
@@ -140,7 +141,7 @@ impl<'a, K, V, S> Caller<'a, K, V, S> {
         self.role = Role::Leader(call.clone());
         let (watches, hash) = (self.core.watches(), self.miss.hash);
         let mut shard = self.shard_with_room();
-        let is_overtaken = shard.is_overtaken(&call);
+        let is_overtaken = shard.is_overtaken(watches, &call, true);
         shard.unlist(watches, hash, call.place());
         if is_overtaken && (shard.candidate(watches, (hash, Mode::Exclusive), &[])).is_some() {
             drop(shard);
@@ -261,8 +262,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
 }
 
 impl<K, V, S> Load for RefCell<Option<&mut Caller<'_, K, V, S>>> {
-    fn is_overtaken(&self) -> bool {
-        self.borrow().as_deref().is_none_or(Caller::is_overtaken)
+    fn is_overtaken(&self, is_add: bool) -> bool {
+        (self.borrow().as_ref()).is_none_or(|caller| caller.is_overtaken(is_add))
     }
 
     fn finish(&self) {

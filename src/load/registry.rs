@@ -69,9 +69,14 @@ impl<K, V> Listings<K, V> {
         passed: &[SharedCall<K, V>],
     ) -> Option<(SharedCall<K, V>, bool)> {
         let (mut best, mut spent) = (None, None);
-        for (place, is_marked) in self.map.find(hash) {
+        for (place, mut is_marked) in self.map.find(hash) {
             cold_path();
             let listing = self.calls[place].as_ref().expect("a watch has a call");
+            // Left unmarked, it could later replace what this caller loads.
+            if listing.call.bulk_removals.get() != watches.bulk_removals() {
+                self.map.mark(place);
+                is_marked = true;
+            }
             let is_passed = |call| SharedCall::ptr_eq(call, &listing.call);
             if is_marked && listing.mode == Mode::Concurrent {
                 spent = spent.or((!listing.is_storing).then_some(place));
@@ -97,6 +102,7 @@ impl<K, V> Listings<K, V> {
     ) {
         let (place, call, is_storing) = (self.map.insert(watches, hash), call.clone(), false);
         call.set_place(place);
+        call.bulk_removals.set(watches.bulk_removals());
         self.calls[place] = Some(Listing {
             call,
             mode,
@@ -112,27 +118,35 @@ impl<K, V> Listings<K, V> {
         }
     }
 
-    /// Whether a write has come since the call was listed. It stays listed from now until its end.
+    /// Whether a write has come since the call was listed, or a bulk removal if it `is_add`. It stays
+    /// listed from now until its end.
     #[inline]
-    pub(super) fn is_overtaken(&mut self, call: &Call<K, V>) -> bool {
+    pub(super) fn is_overtaken(
+        &mut self,
+        watches: &Watches,
+        call: &Call<K, V>,
+        is_add: bool,
+    ) -> bool {
         let Some(Some(listing)) = self.calls.get_mut(call.place()) else {
             return true;
         };
         listing.is_storing = true;
         self.map.is_marked(call.place())
+            || (is_add && call.bulk_removals.get() != watches.bulk_removals())
     }
 
     #[cold]
     pub(super) fn resize<S>(shard: &Mutex<Self>, core: &CacheCore<K, V, S>, hash: KeyHash) {
-        // Taken before the lock and dropped after it, since either may run destructors.
-        let guard = core.pin();
-        let Self { map, calls, .. } = &mut *lock(shard);
-        if map.is_full() || map.is_sparse() {
-            let moves = map.resize(core.watches(), hash, &guard);
-            let mut old = std::mem::replace(calls, (0..map.places()).map(|_| None).collect());
-            for (from, to) in moves {
-                calls[to] = old[from].take().inspect(|it| it.call.set_place(to));
+        // Pinned outside the lock, since joining the store calls the allocator.
+        core.pin().run_quietly(|guard| {
+            let Self { map, calls, .. } = &mut *lock(shard);
+            if map.is_full() || map.is_sparse() {
+                let moves = map.resize(core.watches(), hash, guard);
+                let mut old = std::mem::replace(calls, (0..map.places()).map(|_| None).collect());
+                for (from, to) in moves {
+                    calls[to] = old[from].take().inspect(|it| it.call.set_place(to));
+                }
             }
-        }
+        });
     }
 }

@@ -94,6 +94,21 @@ pub(super) unsafe fn attend<L: Local>(record: NonNull<Record<L>>) {
     unsafe { take_turn(record, Turn::attend) };
 }
 
+/// Does the one duty that a later guard may never come to do.
+///
+/// # Safety
+///
+/// As for `attend`.
+#[inline]
+pub(super) unsafe fn leave_if_exiting<L: Local>(record: NonNull<Record<L>>) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        if record.as_ref().must_leave.get() {
+            take_turn(record, |_| ());
+        }
+    }
+}
+
 /// Runs `job`, unless the thread is pinned or is collecting already.
 ///
 /// # Safety

@@ -5,7 +5,7 @@ use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::ptr::NonNull;
 
-use super::collect::attend;
+use super::collect::{attend, leave_if_exiting};
 use super::entry::Item;
 use super::guard::Guard;
 use super::store::Shared;
@@ -49,6 +49,15 @@ impl<'s, K, V, L: Local> OwnedGuard<'s, K, V, L> {
     pub(crate) fn run<T>(self, job: impl FnOnce(&Guard<K, V, L>) -> T) -> T {
         let result = job(&self);
         crate::unwind::discarding(self, result)
+    }
+
+    /// The same, but it drops no removed entry. That is left to the thread's next guard.
+    #[inline(always)]
+    pub(crate) fn run_quietly<T>(self, job: impl FnOnce(&Guard<K, V, L>) -> T) -> T {
+        let result = job(&self);
+        // SAFETY: the record is this thread's, the store is borrowed, and neither is used again.
+        unsafe { leave_if_exiting(self.into_record()) };
+        result
     }
 
     /// Hands the pin over to the entry that `find` finds under it.

@@ -35,11 +35,13 @@ fn a_compute_that_keeps_leaves_a_load_alone() {
 
 #[test]
 fn a_closure_that_keeps_an_entry_leaves_its_refresh_alone() {
-    let keeps: [fn(&Cache); 4] = [
+    let keeps: [fn(&Cache); 6] = [
         |cache| _ = cache.compute(1, |_| Change::Keep),
         |cache| _ = cache.remove_if(&1, |_, _| false),
         |cache| _ = cache.get_and(&1, |_, _| Verdict::Keep),
         |cache| _ = cache.add_or(1, 0, Ttl::Default, |_, _| Verdict::Keep),
+        |cache| cache.retain(|_, _| true),
+        |cache| _ = cache.extract_if(|_, _| false).count(),
     ];
     for (number, keep) in keeps.into_iter().enumerate() {
         let (cache, clock) = refreshing(|it| it);
@@ -48,6 +50,33 @@ fn a_closure_that_keeps_an_entry_leaves_its_refresh_alone() {
         assert_eq!(cache.get_or_init(&1, || (keep(&cache), 8).1), 8);
         assert_eq!(cache.get_cloned(&1), Some(8), "{number}");
     }
+}
+
+#[test]
+fn a_periodic_retain_does_not_restart_a_refresh() {
+    let (cache, clock) = refreshing(|it| it);
+    cache.extend([(1, 7), (2, 7)]);
+    clock.advance(11 * SECOND);
+    let (end, loader) = gate::<Result<_, Down>>();
+    let refresh = Caller::start(cache.fetch_async(&1, loader));
+    for _ in 0..3 {
+        cache.retain(|&key, _| key == 1);
+        assert_eq!(at_once(cache.fetch_async(&1, unused())), Ok(7));
+    }
+    end.send(Ok(8)).unwrap();
+    assert_eq!((refresh.finish(), cache.get_cloned(&1)), (Ok(8), Some(8)));
+}
+
+#[test]
+fn a_load_from_before_a_clear_never_replaces_a_later_one() {
+    let (cache, clock) = refreshing(|it| it);
+    let (end, loader) = gate::<Result<_, Down>>();
+    let stale = Caller::start(cache.get_or_load_async(1, loader));
+    cache.clear();
+    assert_eq!(at_once(cache.fetch_async(&1, ok(8))), Ok(8));
+    clock.advance(11 * SECOND);
+    end.send(Ok(7)).unwrap();
+    assert_eq!((stale.finish(), cache.get_cloned(&1)), (Ok(7), Some(8)));
 }
 
 #[test]

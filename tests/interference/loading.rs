@@ -1,9 +1,11 @@
 //! Nobody waits for a load on account of its callbacks, or of another key.
 
 use std::future::pending;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Waker};
 use std::time::Duration;
+
+use tierhash::Cache;
 
 use crate::harness::{CALLBACKS, Scene, must_end, stall};
 use crate::rig::trap::{self, Site};
@@ -106,6 +108,60 @@ fn a_caller_stalled_in_eq_as_it_joins_a_load_holds_up_no_other_key() {
             };
             let played = stall(Site::Eq, 0, || load(&map), load_others);
             assert_eq!(played, Some((Ok(1), ())));
+        }
+    });
+}
+
+#[test]
+fn a_thread_that_leads_a_load_drops_no_value_that_would_wait_for_it() {
+    /// A load clones it after its miss.
+    #[derive(Hash, PartialEq, Eq)]
+    struct Key;
+
+    impl Clone for Key {
+        fn clone(&self) -> Self {
+            trap::visit(Site::Clone);
+            Self
+        }
+    }
+
+    #[derive(Clone, Default)]
+    struct Reloading(Weak<Cache<Key, Reloading>>);
+
+    impl Drop for Reloading {
+        fn drop(&mut self) {
+            if let Some(cache) = self.0.upgrade() {
+                cache.get_or_init(&Key, Self::default);
+            }
+        }
+    }
+
+    must_end(|| {
+        for is_in_loader in [false, true] {
+            let cache = Arc::new(Cache::builder(100).record_stats().build().unwrap());
+            cache.insert(Key, Reloading(Arc::downgrade(&cache)));
+            cache.remove(&Key);
+            // The guard that ends next after a thread's exit collects.
+            let shared = Arc::clone(&cache);
+            let come_and_go = move || {
+                let shared = Arc::clone(&shared);
+                std::thread::spawn(move || shared.contains_key(&Key))
+                    .join()
+                    .unwrap();
+            };
+            if !is_in_loader {
+                trap::set(Site::Clone, 0, come_and_go.clone());
+            }
+            cache.get_or_init(&Key, || {
+                is_in_loader.then(come_and_go);
+                Reloading::default()
+            });
+            assert!(cache.contains_key(&Key));
+            assert_eq!(
+                Arc::weak_count(&cache),
+                0,
+                "the value was dropped afterwards"
+            );
         }
     });
 }
