@@ -36,8 +36,9 @@ pub(super) fn tagged(words: [u64; 2], hash: KeyHash) -> u32 {
 
 #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
 #[inline]
-fn in_vector([low, high]: [u64; 2], bytes: &[u8; 16]) -> u32 {
+fn in_vector(words: [u64; 2], bytes: &[u8; 16]) -> u32 {
     use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set_epi64x};
+    let [low, high] = words.map(in_vector_register);
     // SAFETY: SSE2 is enabled, and it reads the sixteen `bytes`.
     unsafe {
         let words = _mm_set_epi64x(high.cast_signed(), low.cast_signed());
@@ -47,6 +48,21 @@ fn in_vector([low, high]: [u64; 2], bytes: &[u8; 16]) -> u32 {
         ))
         .cast_unsigned()
     }
+}
+
+/// Gives back `word`. It emits no instruction, but has the atomic load of the word go straight to a
+/// vector register. By way of an integer one, a get that misses the cache takes an eighth longer.
+#[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+#[inline(always)]
+fn in_vector_register(word: u64) -> u64 {
+    let mut bits = f64::from_bits(word);
+    if !cfg!(miri) {
+        // SAFETY: it is empty.
+        unsafe {
+            std::arch::asm!("/* {} */", inout(xmm_reg) bits, options(pure, nomem, nostack, preserves_flags));
+        }
+    }
+    bits.to_bits()
 }
 
 #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
