@@ -77,7 +77,7 @@ impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
         };
         for entry in entries {
             note(entry.id, "an entry");
-            if entry.item.state.is_linked() {
+            if entry.state.is_linked() {
                 let holder = entry.key_holder();
                 let state = index.read(pin, holder).state;
                 let holds = state.key_passed() && !state.is_linked();

@@ -129,12 +129,13 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
     /// `None` if the key has an entry that needs no load. Otherwise it gives what stands for the
     /// default TTL in that load. Runs no callback, and so leaves an expired entry in place.
     pub(crate) fn lifetime_to_load(&self, hash: KeyHash, key: &K) -> Option<Ttl> {
-        self.pin().run_quietly(|guard| match guard.find(hash, key) {
-            Some(old) if !self.expiry.has_expired(old) => {
-                (self.expiry.is_due_for_refresh(old)).then(|| self.expiry.lifetime_of(old))
-            }
-            _ => Some(Ttl::Default),
-        })
+        self.pin_for(Upcoming::Any)
+            .run_quietly(|guard| match guard.find(hash, key) {
+                Some(old) if !self.expiry.has_expired(old) => {
+                    (self.expiry.is_due_for_refresh(old)).then(|| self.expiry.lifetime_of(old))
+                }
+                _ => Some(Ttl::Default),
+            })
     }
 
     /// Adds a loaded entry, or replaces one that is due for a refresh, unless the load is overtaken.
@@ -147,7 +148,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
         (ttl, inherited): (Ttl, Ttl),
         load: &dyn Load,
     ) {
-        let (guard, refused) = (&self.pin(), &mut None);
+        let (guard, refused) = (&self.pin_for(Upcoming::Any), &mut None);
         // The caller has its own copy of the value, so a refusal loses nothing.
         let draft = Self::draft(guard, &mut Some((key, value)), refused);
         {

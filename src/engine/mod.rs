@@ -90,8 +90,11 @@ pub(crate) struct Core<K, V, S, B> {
 
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     pub(crate) fn new(settings: Settings<K, V>, hasher: S, bound: B) -> Self {
-        let expiry = Expiry::new(settings.clock, settings.lifetimes);
-
+        let expiry = Expiry::new(
+            settings.clock,
+            settings.lifetimes,
+            settings.hooks.ttl_from.is_some(),
+        );
         let is_weighed = bound.weights().is_some();
         let options = Options {
             capacity: B::IS_BOUNDED.then_some(settings.capacity),

@@ -77,7 +77,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     ) -> Write<'a> {
         let weight = (self.bound.weights()).map_or(1, |it| it.weigh(draft.key(), draft.value()));
         // Once for each value and not in each try, where it could spoil every one by using the key.
-        if let (Life::New(Ttl::Default), Some(choose)) = (life, &self.hooks.ttl_from) {
+        if self.expiry.times_writes
+            && let (Life::New(Ttl::Default), Some(choose)) = (life, &self.hooks.ttl_from)
+        {
             cold_path();
             life = Life::New(choose(draft.key(), draft.value()));
         }

@@ -57,7 +57,7 @@ pub(crate) struct Expiry {
     refresh: Option<Lifetime>,
     fields: usize,
     /// Whether a write that names no lifetime may get a deadline, or has times to record.
-    times_writes: bool,
+    pub(crate) times_writes: bool,
 }
 
 /// Evaluates `$body` with one reading of the clock, which is fine enough for the `$lifetime`s. If a
@@ -84,7 +84,11 @@ macro_rules! reading {
 }
 
 impl Expiry {
-    pub(crate) fn new(clock: Option<Arc<dyn Clock>>, lifetimes: Lifetimes) -> Self {
+    pub(crate) fn new(
+        clock: Option<Arc<dyn Clock>>,
+        lifetimes: Lifetimes,
+        has_ttl_from: bool,
+    ) -> Self {
         let fields = lifetimes.max.iter().chain(&lifetimes.refresh).count();
         Self {
             clock,
@@ -93,7 +97,7 @@ impl Expiry {
             max: lifetimes.max.map(Lifetime::new),
             refresh: lifetimes.refresh.map(Lifetime::new),
             fields,
-            times_writes: fields > 0 || lifetimes.default.is_some(),
+            times_writes: fields > 0 || lifetimes.default.is_some() || has_ttl_from,
         }
     }
 
@@ -125,9 +129,9 @@ impl Expiry {
         entry.expires() && self.has_reached(entry.deadline().moment())
     }
 
-    #[cold]
-    #[inline(never)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn has_reached(&self, moment: Moment) -> bool {
+        cold_path();
         reading!(self, now => now.has_reached(moment))
     }
 
@@ -154,7 +158,7 @@ impl Expiry {
             life,
             Life::New(Ttl::Default | Ttl::Never) | Life::Continued(Deadline::NEVER, _)
         );
-        if is_endless && !self.times_writes && !old.is_some_and(Entry::expires) {
+        if !self.times_writes && is_endless && !old.is_some_and(Entry::expires) {
             return Some(Deadline::NEVER);
         }
         cold_path();
@@ -305,7 +309,7 @@ impl Expiry {
         }
     }
 
-    #[inline(never)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn renewed(&self, current: Deadline, lifetime: &Lifetime) -> Option<Deadline> {
         reading!(self, now, Some(lifetime) => now.renewed(current, lifetime))
     }

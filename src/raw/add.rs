@@ -14,7 +14,7 @@ use super::entry::Entry;
 use super::find::Rehash;
 use super::guard::Guard;
 use super::index::{KeyHash, NoSlot, Slot, Tier};
-use super::pool::Deadline;
+use super::pool::{Deadline, State};
 use super::thread::Local;
 use crate::cold::out_of_line;
 use crate::unwind::FirstPanic;
@@ -64,8 +64,7 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
         let (guard, hash, id) = (self.guard, arrival.hash, self.id);
         let (index, pin) = (&guard.store().index, guard.pin());
         assert!(!matches!(self.key, KeySource::BorrowedFrom(_)));
-        let item = self.item(arrival.deadline, arrival.unheard);
-        let live = item.state;
+        let live = State::live(arrival.deadline, self.is_linked(), arrival.unheard);
         let slot = match index.claim_home(pin, hash) {
             Some(slot) => slot,
             None => {
@@ -85,7 +84,8 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
         self.key = KeySource::Spent;
         let mine = Entry {
             guard,
-            item,
+            node: self.node,
+            state: live,
             id,
             slot,
         };
@@ -143,7 +143,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
     /// Sees the node committed, or else aborted and its contents moved to a new draft.
     fn contest(self, arrival: Arrival<'_>) -> Result<FirstPanic, Draft<'g, K, V, L>> {
         let hash = arrival.hash;
-        let (index, live) = (&self.guard.store().index, self.item.state);
+        let (index, live) = (&self.guard.store().index, self.state);
         let own = || index.read(self.guard.pin(), self.id);
         let (mut panic, mut was_pending) = (FirstPanic::default(), false);
         let mut twin = None;
@@ -198,7 +198,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
     /// twin that was in the way.
     fn decide(self, hash: KeyHash) -> Option<Tier> {
         let (index, pin) = (&self.guard.store().index, self.guard.pin());
-        let (mut id, mut slot, mut pending) = (self.id, self.slot, self.item.state.pending());
+        let (mut id, mut slot, mut pending) = (self.id, self.slot, self.state.pending());
         // A twin may have been added to a later segment before the candidate became pending.
         while let Some(current) = index.follow(pin, slot) {
             match current
@@ -207,12 +207,12 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
                 .find_map(|other| self.outranking(other, current))
             {
                 None => {
-                    let live = pending.committed(self.item.state.is_unheard());
+                    let live = pending.committed(self.state.is_unheard());
                     let _ = index.read(pin, id).word().change(pending, live);
                     break;
                 }
-                Some(twin) if twin.item.state.is_live() => return Some(twin.slot.tier()),
-                Some(twin) => (id, slot, pending) = (twin.id, twin.slot, twin.item.state),
+                Some(twin) if twin.state.is_live() => return Some(twin.slot.tier()),
+                Some(twin) => (id, slot, pending) = (twin.id, twin.slot, twin.state),
             }
         }
         None
@@ -244,7 +244,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
     /// Moves the contents of the aborted and unlinked node out, and retires it. `None` if there is
     /// no memory, and the key `was_seen` by other threads.
     fn redraft(self, was_seen: bool) -> Option<Draft<'g, K, V, L>> {
-        let (guard, old) = (self.guard, self.item.node);
+        let (guard, old) = (self.guard, self.node);
         let draft = |id, node, key| Draft {
             guard,
             node,

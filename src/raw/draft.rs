@@ -161,27 +161,21 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
 
     /// The draft as a live item.
     #[inline(always)]
-    pub(super) fn item(&self, deadline: Deadline, unheard: bool) -> Item<'g, K, V> {
+    fn item(&self, deadline: Deadline) -> Item<'g, K, V> {
+        let state = State::live(deadline, self.is_linked(), false);
         // SAFETY: the draft owns its key, or shares that of a node that this pin protects. The
-        // callers keep the lifetime only once the node has been published or retired.
-        let mut item = unsafe {
-            self.guard.item(
-                self.node,
-                State::live(Deadline::NEVER, self.is_linked(), false),
-            )
-        };
-        item.state = State::live(deadline, self.is_linked(), unheard);
-        item
+        // callers keep the lifetime only once the node has been retired.
+        unsafe { self.guard.item(self.node, state) }
     }
 
     #[inline(always)]
     pub(crate) fn key(&self) -> &K {
-        self.item(Deadline::NEVER, false).key()
+        self.item(Deadline::NEVER).key()
     }
 
     #[inline(always)]
     pub(crate) fn value(&self) -> &V {
-        self.item(Deadline::NEVER, false).value()
+        self.item(Deadline::NEVER).value()
     }
 
     pub(crate) fn replace_value(&mut self, value: V) -> V {
@@ -229,11 +223,13 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
 
     /// Spends it on an entry that was never stored, and is readable during this pin.
     pub(crate) fn leave_unstored(&mut self, deadline: Deadline) -> Item<'g, K, V> {
-        let item = self.item(deadline, false);
+        let item = self.item(deadline);
         let borrowed = matches!(self.key, KeySource::BorrowedFrom(_));
-        self.node
-            .state
-            .prepare(item.state.aborted().passing_key(borrowed));
+        self.node.state.prepare(
+            State::live(deadline, self.is_linked(), false)
+                .aborted()
+                .passing_key(borrowed),
+        );
         self.key = KeySource::Spent;
         // SAFETY: the node is filled and now dead, and was never in a slot.
         unsafe { self.guard.retire(self.id) };

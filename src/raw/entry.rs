@@ -1,30 +1,29 @@
 //! A live entry as one thread saw it, and the changes that it can undergo.
 
-use std::marker::PhantomData;
 use std::ptr;
 
 use super::draft::{Draft, KeySource};
-
 use super::find::Rehash;
 use super::guard::Guard;
 use super::index::{KeyHash, NodeRef, Slot};
 use super::permit::Credit;
-use super::pool::{Deadline, Exit, Node, NodeId, State};
+use super::pool::{Deadline, Exit, Node, NodeId, Pool, State};
 use super::thread::Local;
 
 /// A key and a value that are readable for `'g`, and the live state that they were seen in.
 pub(crate) struct Item<'g, K, V> {
-    key: *const K,
-    pub(super) node: &'g Node<K, V>,
-    pub(super) state: State,
-    borrows: PhantomData<&'g K>,
+    /// Where the holder of its key is, if the node is linked.
+    pool: &'g Pool,
+    node: &'g Node<K, V>,
+    state: State,
 }
 
 /// A node that was live at some instant of this pin. Each change succeeds only if the state is
 /// still the one that was seen; after a failure, [`Entry::reload`] tells what happened.
 pub(crate) struct Entry<'g, K, V, L: Local> {
     pub(super) guard: &'g Guard<K, V, L>,
-    pub(super) item: Item<'g, K, V>,
+    pub(super) node: &'g Node<K, V>,
+    pub(super) state: State,
     pub(super) id: NodeId,
     /// Its segment may have been replaced since.
     pub(super) slot: Slot<'g>,
@@ -49,8 +48,15 @@ impl<K, V, L: Local> Copy for Entry<'_, K, V, L> {}
 impl<'g, K, V> Item<'g, K, V> {
     #[inline(always)]
     pub(crate) fn key(self) -> &'g K {
-        // SAFETY: the key outlasts every node that uses it.
-        unsafe { &*self.key }
+        // SAFETY: a node is linked or not from its drafting until its recycling, and the holder of
+        // a key outlasts every node that is linked to it.
+        unsafe {
+            if !self.state.is_linked() {
+                return self.node.key();
+            }
+            crate::cold::cold_path();
+            (*self.pool.address(self.node.link()).cast::<Node<K, V>>()).key()
+        }
     }
 
     #[inline(always)]
@@ -70,13 +76,10 @@ impl<'g, K, V> Item<'g, K, V> {
     /// The result is used only while the pin under which this was found lasts.
     #[inline]
     pub(super) unsafe fn extend<'a>(self) -> Item<'a, K, V> {
-        Item {
-            key: self.key,
-            // SAFETY: as the caller promises.
-            node: unsafe { &*ptr::from_ref(self.node) },
-            state: self.state,
-            borrows: PhantomData,
-        }
+        // SAFETY: as the caller promises.
+        let (pool, node) = unsafe { (&*ptr::from_ref(self.pool), &*ptr::from_ref(self.node)) };
+        let state = self.state;
+        Item { pool, node, state }
     }
 }
 
@@ -86,32 +89,18 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// The pin protects the node, which has had `state`, and whose key other threads may read.
     #[inline(always)]
     pub(super) unsafe fn item(&'g self, node: &'g Node<K, V>, state: State) -> Item<'g, K, V> {
-        // SAFETY: a node is linked or not from its drafting until its recycling, and the holder of
-        // a key outlasts every node that is linked to it.
-        let key = unsafe {
-            if state.is_linked() {
-                crate::cold::cold_path();
-                self.store().node(node.link()).key()
-            } else {
-                node.key()
-            }
-        };
-        Item {
-            key,
-            node,
-            state,
-            borrows: PhantomData,
-        }
+        let pool = &self.store().index.pool;
+        Item { pool, node, state }
     }
 
     /// For a node that is live or pending. Unless it is live, it must not leave `raw`.
     #[inline(always)]
     pub(super) fn entry(&'g self, slot: Slot<'g>, node: NodeRef<'g>) -> Entry<'g, K, V, L> {
-        // SAFETY: it was reached during this pin, and in either state its key may be read.
-        let item = unsafe { self.item(node.address.cast().as_ref(), node.state) };
         Entry {
             guard: self,
-            item,
+            // SAFETY: it was reached during this pin.
+            node: unsafe { node.address.cast().as_ref() },
+            state: node.state,
             id: node.id,
             slot,
         }
@@ -121,17 +110,18 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
 impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     #[inline(always)]
     pub(crate) fn key(self) -> &'g K {
-        self.item.key()
+        self.item().key()
     }
 
     #[inline(always)]
     pub(crate) fn value(self) -> &'g V {
-        self.item.value()
+        self.item().value()
     }
 
     #[inline(always)]
     pub(crate) fn item(self) -> Item<'g, K, V> {
-        self.item
+        // SAFETY: the pin protects the node, and a live or pending one's key may be read.
+        unsafe { self.guard.item(self.node, self.state) }
     }
 
     #[inline(always)]
@@ -146,22 +136,22 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
 
     #[inline(always)]
     pub(crate) fn deadline(self) -> Deadline {
-        self.item.state.deadline()
+        self.state.deadline()
     }
 
     #[inline(always)]
     pub(crate) fn expires(self) -> bool {
-        self.item.state.expires()
+        self.state.expires()
     }
 
     /// The node that its key is in.
     #[inline(always)]
     pub(super) fn key_holder(self) -> NodeId {
-        if !self.item.state.is_linked() {
+        if !self.state.is_linked() {
             return self.id;
         }
         // SAFETY: the pin protects the node, which is linked from its drafting until its recycling.
-        unsafe { self.item.node.link() }
+        unsafe { self.node.link() }
     }
 
     /// Whether both are the same value of a key, whatever their deadlines.
@@ -195,32 +185,32 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
 
     #[inline]
     fn change(self, to: State) -> bool {
-        self.item.node.state.change(self.item.state, to)
+        self.node.state.change(self.state, to)
     }
 
     #[inline]
     pub(crate) fn set_deadline(mut self, deadline: Deadline) -> Option<Self> {
-        let state = self.item.state.with_deadline(deadline);
+        let state = self.state.with_deadline(deadline);
         if !self.change(state) {
             return None;
         }
         let is_earlier = deadline.moment() < self.deadline().moment();
         (self.guard.store().index).note_deadline(self.guard.pin(), self.slot, state, is_earlier);
-        self.item.state = state;
+        self.state = state;
         Some(self)
     }
 
     /// Whether, if this state was the last, the thread that ended it owes the exit callback.
     #[inline(always)]
     pub(crate) fn was_heard(self) -> bool {
-        !self.item.state.is_unheard()
+        !self.state.is_unheard()
     }
 
     /// Records that `on_add` has returned. If the entry left meanwhile, the caller owes the exit
     /// callback.
     #[must_use]
     pub(crate) fn mark_heard(self) -> Option<Exit> {
-        self.item.node.state.mark_heard()
+        self.node.state.mark_heard()
     }
 
     /// Finishes any rebuild that a change to it would spoil.
@@ -235,7 +225,7 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     /// the primary tier. Runs no user code.
     #[inline(always)]
     pub(crate) fn end(self, exit: Exit, credit: Credit, hash: Option<KeyHash>) -> Option<bool> {
-        let (guard, Item { node, state, .. }) = (self.guard, self.item);
+        let (guard, node, state) = (self.guard, self.node, self.state);
         if !guard.end_node(&node.state, state, exit, credit) {
             return None;
         }
@@ -264,10 +254,10 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
         guard.assert_same(draft.guard);
         let passing = matches!(draft.key, KeySource::BorrowedFrom(_));
         assert!(!passing || draft.key == KeySource::BorrowedFrom(self.id));
-        let item = draft.item(deadline, unheard);
-        let (state, id) = (item.state, draft.id);
-        draft.node.state.prepare(state);
-        if !self.change(self.item.state.succeeded_by(id).passing_key(passing)) {
+        let (node, id) = (draft.node, draft.id);
+        let state = State::live(deadline, draft.is_linked(), unheard);
+        node.state.prepare(state);
+        if !self.change(self.state.succeeded_by(id).passing_key(passing)) {
             return None;
         }
         draft.key = KeySource::Spent;
@@ -282,7 +272,8 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
         unsafe { guard.retire(self.id) };
         Some(Self {
             guard,
-            item,
+            node,
+            state,
             id,
             slot,
         })

@@ -99,6 +99,6 @@ impl<K, V, L: Local> Entry<'_, K, V, L> {
     #[inline(always)]
     pub(crate) fn queue_exit(self, exit: Exit) {
         // SAFETY: an entry was live in its state during its guard's pin.
-        unsafe { self.guard.push_exit(self.id, self.item.state, exit) };
+        unsafe { self.guard.push_exit(self.id, self.state, exit) };
     }
 }

@@ -6,7 +6,7 @@ use equivalent::Equivalent;
 
 use super::entry::Entry;
 use super::guard::Guard;
-use super::index::{KeyHash, Search, Slot, Walk, mix};
+use super::index::{KeyHash, Search, Segment, Slot, Walk, mix};
 use super::platform::Access;
 use super::pool::State;
 use super::thread::Local;
@@ -29,7 +29,8 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         self.find_in(
             self.store().index.search(self.pin(), hash),
             key,
-            None::<fn(&K) -> KeyHash>,
+            false,
+            |_| (),
         )
     }
 
@@ -42,8 +43,9 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         rehash: impl Rehash<K>,
     ) -> Option<Entry<'g, K, V, L>> {
         let search = self.store().index.search(self.pin(), hash);
-        let help = (!search.segment.is_open()).then_some(rehash);
-        self.find_in(search, key, help)
+        let help = move |segment: &Segment| self.help(segment, rehash);
+        let is_rebuilding = !search.segment.is_open();
+        self.find_in(search, key, is_rebuilding, help)
     }
 
     /// The first slot that bears the tag settles nearly every search. All else is out of line.
@@ -52,10 +54,11 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         &'g self,
         mut search: Search<'g>,
         key: &Q,
-        help: Option<impl Rehash<K>>,
+        must_help: bool,
+        help: impl FnOnce(&Segment),
     ) -> Option<Entry<'g, K, V, L>> {
         match search.peek() {
-            _ if help.is_some() => {}
+            _ if must_help => {}
             Some(slot) => {
                 if let Some(entry) = self.live_at(slot)
                     && key.equivalent(entry.key())
@@ -68,8 +71,8 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
             None => {}
         }
         let found = out_of_line(move || {
-            if let Some(rehash) = help {
-                self.help(search.segment, rehash);
+            if must_help {
+                help(search.segment);
             }
             for slot in search {
                 if let Some(entry) = self.live_at(slot)
@@ -105,14 +108,8 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     pub(super) fn live_at(&'g self, slot: Slot<'g>) -> Option<Entry<'g, K, V, L>> {
         let (index, pin) = (&self.store().index, self.pin());
         let mut node = index.read(pin, slot.node()?);
-        // One test rules out both of the rare cases.
-        if node.state.is_live_with_own_key() {
-            // SAFETY: that was just tested, but the compiler would test again.
-            unsafe { std::hint::assert_unchecked(!node.state.is_linked()) };
-            return Some(self.entry(slot, node));
-        }
-        cold_path();
         if !node.state.is_live() {
+            cold_path();
             node = Some(index.latest(pin, node.id)).filter(|it| it.state.is_live())?;
         }
         Some(self.entry(slot, node))
@@ -125,20 +122,27 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         walk: &mut Walk,
         rehash: impl Rehash<K>,
     ) -> Option<Entry<'g, K, V, L>> {
-        // Removing what a walk meets first must not leave the rest in a corner, so it starts
-        // elsewhere after each removal. Until then a thread's walks have the same order.
-        let record = self.record();
-        let spin = || mix(record.nodes.retired.total() ^ record.participant.number.get() << 48);
-        let spin = || if crate::sync::TINY { 0 } else { spin() };
         loop {
-            let (slot, is_in_doubt) = walk.next(self.slots(), &spin)?;
+            let Some((slot, is_in_doubt)) = walk.next(self.slots()) else {
+                self.next_stretch(walk)?;
+                continue;
+            };
             if let Some(entry) = self.live_at(slot)
-                && let key = entry.key()
-                && (!is_in_doubt || walk.covers(slot, &move || rehash(key)))
+                && (!is_in_doubt || walk.covers(slot, &move || rehash(entry.key())))
             {
                 return Some(entry);
             }
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn next_stretch(&self, walk: &mut Walk) -> Option<()> {
+        // Removing what a walk meets first must not leave the rest in a corner, so it starts
+        // elsewhere after each removal. Until then a thread's walks have the same order.
+        let record = self.record();
+        let spin = mix(record.nodes.retired.total() ^ record.participant.number.get() << 48);
+        walk.next_stretch(self.slots(), if crate::sync::TINY { 0 } else { spin })
     }
 
     /// Starts fetching a key's home bucket.

@@ -46,7 +46,9 @@ pub(crate) struct Store<K, V, L: Local> {
 #[repr(transparent)]
 pub(super) struct Shared<K, V, L>(Untyped<L>, PhantomData<*mut (K, V)>);
 
-/// The same, for the code that need not be compiled for each type of key and value.
+/// The same, for the code that need not be compiled for each type of key and value. The index
+/// comes first, so that one register leads to both.
+#[repr(C)]
 pub(super) struct Untyped<L> {
     pub(super) index: Index,
     pub(super) threads: Arc<Threads<L>>,

@@ -342,6 +342,7 @@ impl Index {
     }
 
     /// Accounts for the deadline in `state`, which this thread has just given the entry at `slot`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn note_deadline(
         &self,
         pin: Pin<'_>,

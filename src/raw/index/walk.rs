@@ -94,6 +94,19 @@ impl Stretch {
             hashes,
         }
     }
+
+    #[inline(always)]
+    fn next_bucket(&mut self, slots: Slots<'_>, is_unhindered: bool) -> Option<()> {
+        let (segment, next) = (&*self.segment, self.buckets.next()?);
+        self.bucket = next.checked_sub(segment.buckets()).unwrap_or(next);
+        self.lanes = segment.occupied(self.bucket);
+        if !is_unhindered && segment.is_open() {
+            slots.confirm(segment);
+            (segment.slots_of(self.bucket))
+                .for_each(|it| slots.index.prefetch(slots.pin, it, Access::Read));
+        }
+        Some(())
+    }
 }
 
 impl Walk {
@@ -120,28 +133,21 @@ impl Walk {
         self.stretch.as_ref().map(|stretch| *stretch.hashes.start())
     }
 
-    /// The next slot that was claimed, and whether [`Self::covers`] must be asked about its key.
-    /// `spin` chooses where the walk begins.
+    /// The next slot of the stretch that was claimed, and whether [`Self::covers`] must be asked
+    /// about its key.
     #[inline(always)]
-    pub(in crate::raw) fn next<'g>(
-        &mut self,
-        slots: Slots<'g>,
-        spin: &impl Fn() -> u64,
-    ) -> Option<(Slot<'g>, bool)> {
+    pub(in crate::raw) fn next<'g>(&mut self, slots: Slots<'g>) -> Option<(Slot<'g>, bool)> {
+        let stretch = self.stretch.as_mut()?;
         loop {
-            if let Some(stretch) = &mut self.stretch
-                && let Some(lane) = stretch.lanes.next()
-            {
-                // SAFETY: it is a lane of one of the segment's buckets.
-                let slot = unsafe { Slot::new(&stretch.segment, stretch.bucket, lane) };
-                if let Some(slot) = slots.follow(slot) {
-                    return Some((
-                        slot,
-                        std::ptr::from_ref(slot.segment).addr() != stretch.whole,
-                    ));
-                }
-            } else if !self.next_bucket(slots) {
-                self.next_stretch(slots, spin())?;
+            let Some(lane) = stretch.lanes.next() else {
+                stretch.next_bucket(slots, self.is_unhindered)?;
+                continue;
+            };
+            // SAFETY: it is a lane of one of the segment's buckets.
+            let slot = unsafe { Slot::new(&stretch.segment, stretch.bucket, lane) };
+            if let Some(slot) = slots.follow(slot) {
+                let segment = std::ptr::from_ref(slot.segment);
+                return Some((slot, segment.addr() != stretch.whole));
             }
         }
     }
@@ -157,35 +163,8 @@ impl Walk {
         })
     }
 
-    #[inline(always)]
-    fn next_bucket(&mut self, slots: Slots<'_>) -> bool {
-        let Some(Stretch {
-            segment,
-            bucket,
-            lanes,
-            buckets,
-            ..
-        }) = &mut self.stretch
-        else {
-            return false;
-        };
-        let Some(next) = buckets.next() else {
-            return false;
-        };
-        *bucket = next.checked_sub(segment.buckets()).unwrap_or(next);
-        *lanes = segment.occupied(*bucket);
-        if !self.is_unhindered {
-            slots.confirm(segment);
-            if segment.is_open() {
-                (segment.slots_of(*bucket))
-                    .for_each(|it| slots.index.prefetch(slots.pin, it, Access::Read));
-            }
-        }
-        true
-    }
-
-    #[cold]
-    fn next_stretch(&mut self, slots: Slots<'_>, spin: u64) -> Option<()> {
+    /// `spin` chooses where the walk begins. `None` once it has gone round.
+    pub(in crate::raw) fn next_stretch(&mut self, slots: Slots<'_>, spin: u64) -> Option<()> {
         let Some(origin) = self.origin else {
             let segment = slots.segment(spin);
             let origin = *self.origin.insert(segment.start);

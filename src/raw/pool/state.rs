@@ -96,11 +96,6 @@ impl State {
         self.0 & NOT_LIVE == 0
     }
 
-    #[inline]
-    pub(in crate::raw) fn is_live_with_own_key(self) -> bool {
-        self.0 & (NOT_LIVE | LINKED) == 0
-    }
-
     /// In a slot, but with a key that no other thread may read. Only its adder may commit it.
     #[inline]
     pub(in crate::raw) fn is_claimed(self) -> bool {
