@@ -76,7 +76,8 @@ pub(super) unsafe fn release_pages(start: *mut u8, len: usize) {
         let page = libc::sysconf(libc::_SC_PAGESIZE) as usize;
         let first = start.addr().next_multiple_of(page);
         // In a heap of explicit huge pages, some kernels would round the end up. They refuse this start.
-        let skipped = first - start.addr() + if first % HUGE_PAGE == 0 { page } else { 0 };
+        let first = first + page * usize::from(first.is_multiple_of(HUGE_PAGE));
+        let skipped = first - start.addr();
         if let pages @ 1.. = len.saturating_sub(skipped) / page {
             libc::madvise(start.add(skipped).cast(), pages * page, libc::MADV_DONTNEED);
         }
