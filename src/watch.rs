@@ -5,8 +5,8 @@
 //! accesses are `SeqCst`, so at least one sees the other.
 //!
 //! A *bulk removal*, such as `retain`, is counted instead, and then aborts every load's add. A load
-//! that began before it may add nothing, but may replace an entry: that key is then present
-//! throughout, so the removal judges the old value or the new one.
+//! that began before it may add nothing, but may replace an entry. Any later add of that key marks
+//! the load, so the key was present throughout, and the removal judges the old value or the new one.
 //!
 //! Writes see [`Watches`], and only ever set marks. Everything else is done through a [`WatchMap`],
 //! which loads keep under a lock.

@@ -308,6 +308,24 @@ fn a_retain_overtakes_a_refresh_only_by_removing_its_entry() {
     );
 }
 
+/// The insert may look for a load before there is one, and add its entry after the clear.
+#[test]
+fn a_refresh_from_before_a_clear_does_not_replace_a_racing_insert() {
+    let role = |cache: &Subject, _: &Source, role| {
+        if role == 0 {
+            cache.apply(Insert('a', 8, Endless));
+            return;
+        }
+        let _ = fetch(cache, || {
+            cache.cache().clear();
+            cache.apply(Tick);
+            Ok(7)
+        });
+    };
+    let expected = [None, Some(8)].map(|left| ([(); 2], left));
+    check_from(true, "insert, clear", 2, role, expected);
+}
+
 #[test]
 fn an_insert_overtakes_a_load() {
     let write = |cache: &Subject| {

@@ -61,6 +61,18 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         }
     }
 
+    /// Whether a published add must be abandoned. Any but a load's goes ahead, and marks the loads
+    /// that began since its write looked for them: one could outlive a bulk removal to replace it.
+    pub(super) fn veto(&self, guard: &Guard<K, V>, hash: KeyHash, rule: Rule<'_>) -> bool {
+        if let Rule::Load(load) = rule {
+            return load.is_overtaken(true);
+        }
+        if let Some(evicting) = self.bound.evicting() {
+            evicting.watches.overtake(hash, guard);
+        }
+        false
+    }
+
     /// Keeps each load that is under way from adding a key that the caller's walk might not judge.
     pub(super) fn begin_bulk_removal(&self) {
         if let Some(evicting) = self.bound.evicting() {

@@ -190,10 +190,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if let Some(evicting) = self.bound.evicting() {
             usage = Some(evicting.policy.admit(guard, &guard.local().eviction, hash));
         }
-        let veto = match write.rule {
-            Rule::Load(load) => Some(move || load.is_overtaken(true)),
-            _ => None,
-        };
+        let may_meet_load = matches!(write.rule, Rule::Load(_))
+            || (self.bound.evicting().is_some() && self.expiry.refreshes());
+        let veto = may_meet_load.then_some(move || self.veto(guard, hash, write.rule));
         let arrival = Arrival {
             hash,
             deadline,

@@ -239,10 +239,15 @@ impl Expiry {
         Life::Continued(entry.deadline(), self.ceiling(entry))
     }
 
+    #[inline(always)]
+    pub(crate) fn refreshes(&self) -> bool {
+        self.refresh.is_some()
+    }
+
     /// Whether it was written longer ago than `refresh_after`.
     #[inline(always)]
     pub(crate) fn is_due_for_refresh<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> bool {
-        self.refresh.is_some() && self.has_passed(Moment::from_bits(entry.field(self.fields - 1)))
+        self.refreshes() && self.has_passed(Moment::from_bits(entry.field(self.fields - 1)))
     }
 
     /// What stands for the default in a refresh of this entry. Where there is none, that is the

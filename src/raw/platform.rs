@@ -75,11 +75,16 @@ pub(super) unsafe fn release_pages(start: *mut u8, len: usize) {
     unsafe {
         let page = libc::sysconf(libc::_SC_PAGESIZE) as usize;
         let first = start.addr().next_multiple_of(page);
-        // In a heap of explicit huge pages, some kernels would round the end up. They refuse this start.
-        let first = first + page * usize::from(first.is_multiple_of(HUGE_PAGE));
-        let skipped = first - start.addr();
-        if let pages @ 1.. = len.saturating_sub(skipped) / page {
-            libc::madvise(start.add(skipped).cast(), pages * page, libc::MADV_DONTNEED);
+        let pages = len.saturating_sub(first - start.addr()) / page;
+        let release = |pages: std::ops::Range<usize>| {
+            let from = start.with_addr(first + pages.start * page).cast();
+            !pages.is_empty() && libc::madvise(from, pages.len() * page, libc::MADV_DONTNEED) == 0
+        };
+        // In a heap of explicit huge pages, some kernels would round the end up. They refuse a start
+        // inside such a page, so the first page waits until the others have been accepted.
+        let held = usize::from(first.is_multiple_of(HUGE_PAGE));
+        if release(held..pages) {
+            release(0..held);
         }
     }
     let _ = (start, len);

@@ -1,11 +1,11 @@
 //! Nobody waits for a load on account of its callbacks, or of another key.
 
 use std::future::pending;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Barrier, Weak};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
-use tierhash::Cache;
+use tierhash::{Cache, ManualClock};
 
 use crate::harness::{CALLBACKS, Scene, must_end, stall};
 use crate::rig::trap::{self, Site};
@@ -162,6 +162,41 @@ fn a_thread_that_leads_a_load_drops_no_value_that_would_wait_for_it() {
                 0,
                 "the value was dropped afterwards"
             );
+        }
+    });
+}
+
+#[test]
+fn a_load_from_before_a_clear_does_not_replace_a_write_that_was_in_flight() {
+    must_end(|| {
+        for is_refresh in [false, true] {
+            let (clock, meeting) = (ManualClock::new(), Arc::new(Barrier::new(2)));
+            let in_weigher = Arc::clone(&meeting);
+            let cache = Cache::builder_by_weight(100, move |_: &u64, &value: &u64| {
+                if value == 8 {
+                    in_weigher.wait();
+                    in_weigher.wait();
+                }
+                1
+            });
+            let cache = cache.clock(clock.clone()).refresh_after(secs(10));
+            let cache = &cache.build().unwrap();
+            if is_refresh {
+                cache.insert(KEY, 6);
+                clock.advance(secs(11));
+            }
+            std::thread::scope(|scope| {
+                let write = scope.spawn(|| _ = cache.insert(KEY, 8));
+                meeting.wait();
+                cache.get_or_init(&KEY, || {
+                    cache.clear();
+                    meeting.wait();
+                    write.join().unwrap();
+                    clock.advance(secs(11));
+                    7
+                });
+            });
+            assert_eq!(cache.get_cloned(&KEY), Some(8));
         }
     });
 }
