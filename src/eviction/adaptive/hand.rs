@@ -1,7 +1,7 @@
 //! The hand that goes round the buckets in search of entries that are due.
 //!
-//! Threads take a few buckets at a time from one shared position. Those that a thread takes and
-//! abandons are merely passed over until the next lap.
+//! Threads take two strides at a time from one shared position, and judge them one by one. Buckets
+//! that a thread takes and abandons are merely passed over until the next lap.
 
 use super::BUCKETFUL;
 use super::cell::Cell16;
@@ -10,10 +10,12 @@ use crate::eviction::Need;
 use crate::raw::{LANES, Scan, Slot, Slots, equal_bytes};
 use crate::sync::{AtomicU16, Ordering::Relaxed, TINY, Tally};
 
-/// The buckets that are taken at once. No segment has fewer, and their ranks fill six vectors.
+/// The buckets that are judged at once. No segment has fewer, and their ranks fill six vectors.
 pub(super) const STRIDE: u32 = if TINY { 2 } else { 4 };
 const SLOTS: usize = STRIDE as usize * LANES;
 const BUCKET_MASK: u64 = u32::MAX as u64;
+/// The thread has taken the next stride too.
+const HAS_NEXT: u64 = 1 << SLOTS;
 
 #[derive(Default)]
 pub(super) struct Hand {
@@ -30,6 +32,7 @@ pub(super) struct Hand {
 pub(super) struct Candidates {
     /// Where the hand was.
     start: Tally,
+    /// A bit for each, and [`HAS_NEXT`].
     slots: Tally,
 }
 
@@ -50,20 +53,30 @@ impl Hand {
         candidates: &Candidates,
     ) -> Option<u16> {
         let position = &self.positions[need as usize];
-        let (mut start, mut bucketful) = (position.get(), BUCKETFUL);
+        let is_taken = need == Need::Entry && candidates.slots.get() & HAS_NEXT != 0;
+        let mut start = match is_taken {
+            true => candidates.start.get() + u64::from(STRIDE),
+            false => position.get(),
+        };
+        let (mut bucketful, mut taken) = (BUCKETFUL, 2 * STRIDE);
         if need == Need::Weight {
             let mut scan = Scan::from_bucket(slots.segment(start), start as u32);
             let (segment, bucket) = slots.next_weighted(&mut scan)?;
             start = segment.range().start() & !BUCKET_MASK | u64::from(bucket);
             bucketful -= self.weightless.get();
+            taken = STRIDE;
         }
-        let segment = slots.segment(start);
-        let (first, end) = (start as u32, segment.buckets_in_use());
-        position.set(if first + STRIDE < end {
-            start + u64::from(STRIDE)
-        } else {
-            (segment.range().end() | BUCKET_MASK).wrapping_add(1)
-        });
+        let (segment, first) = (slots.segment(start), start as u32);
+        let mut has_next = false;
+        if !is_taken {
+            let left = segment.buckets_in_use().saturating_sub(first);
+            position.set(if taken < left {
+                start + u64::from(taken)
+            } else {
+                (segment.range().end() | BUCKET_MASK).wrapping_add(1)
+            });
+            has_next = taken.min(left) > STRIDE;
+        }
         // The last move in a segment may overlap the one before.
         let first = first.min(segment.buckets() - STRIDE);
 
@@ -79,9 +92,8 @@ impl Hand {
         candidates
             .start
             .set(start & !BUCKET_MASK | u64::from(first));
-        candidates
-            .slots
-            .set(occupied & due_among(segment.ranks_from(first), limits));
+        let due = occupied & due_among(segment.ranks_from(first), limits);
+        (candidates.slots).set(due | if has_next { HAS_NEXT } else { 0 });
         Some(passed * bucketful)
     }
 }
@@ -106,8 +118,11 @@ impl Candidates {
     /// The slot may have been used, refilled or rebuilt since it was found.
     #[inline]
     pub(super) fn pop<'g>(&self, slots: Slots<'g>) -> Option<Slot<'g>> {
-        let due = std::num::NonZero::new(self.slots.get())?;
-        self.slots.set(due.get() & (due.get() - 1));
+        let due = self.slots.get();
+        if due & !HAS_NEXT == 0 {
+            return None;
+        }
+        self.slots.set(due & (due - 1));
         let (start, bit) = (self.start.get(), due.trailing_zeros());
         slots
             .segment(start)

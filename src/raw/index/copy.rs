@@ -165,6 +165,7 @@ impl Index {
             spill_limit: geometry.spill_limit(spilled[0] + spilled[1]),
             start: plan.start,
             reserved: Tally::default(),
+            _apart: [],
             spilled: [Counter::default(), Counter::default()],
             stale_spills: Counter::default(),
             shares: 1.into(),

@@ -19,8 +19,8 @@ use crate::raw::platform::{Access, prefetch};
 use crate::raw::pool::NodeId;
 use crate::sync::{AtomicU16, AtomicU64, Counter, Tally};
 
-/// Its buckets and columns follow it in its [block](super::block). Its first cache line has what most calls
-/// read, and nothing that writes change often.
+/// Its buckets and columns follow it in its [block](super::block). Its first cache line has
+/// what most calls read.
 #[repr(C, align(64))]
 pub(crate) struct Segment {
     pub(super) status: AtomicStatus<Handover>,
@@ -38,6 +38,8 @@ pub(crate) struct Segment {
     pub(super) start: u64,
     /// How many keys it keeps room for, though it is nearly empty.
     pub(super) reserved: Tally,
+    /// Starts a cache line, so that writes to the counters cost the readers of the rest nothing.
+    pub(super) _apart: [Bucket; 0],
     /// The slots in use in the secondary and overflow tiers.
     pub(super) spilled: [Counter; 2],
     /// Keys that have left those tiers and are still counted in the buckets that they passed.
