@@ -8,12 +8,12 @@ use std::cell::Cell;
 use std::ptr;
 
 use super::bale::Bale;
-use super::batch::{BATCH, Batch};
+use super::batch::{BATCH, Batch, Ring};
 use super::retired::Retired;
 use super::slabs::{PAGE, Slabs};
 use super::state::NodeId;
 use super::{Pool, SLAB_SHARE, SMALLEST_SLAB};
-use crate::raw::epoch::{Link, Owned, Pin, Stack};
+use crate::raw::epoch::{Leased, Link, Owned, Pin, Roster, Stack};
 use crate::raw::memory::{AllocError, try_collect};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicPtr, Counter, TINY, Tally};
@@ -44,6 +44,8 @@ pub(super) struct SharedLists {
     pub(super) sealed_batches: Counter,
     pub(super) sealed_nodes: Counter,
     pub(super) batches: Counter,
+    /// Those of the threads that have retired a node lately. Each collection writes to the roster.
+    pub(super) rings: Roster<Leased<Ring>>,
 }
 
 impl SharedLists {

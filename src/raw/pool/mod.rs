@@ -19,10 +19,9 @@ pub(super) use slabs::Shape;
 pub(super) use state::{AtomicState, NodeId, State};
 pub(crate) use state::{Deadline, Exit};
 
-use self::batch::Ring;
 use self::lists::SharedLists;
 use self::slabs::{CurrentSlabs, PAGE, Slabs};
-use super::epoch::{Leased, Pin, Roster};
+use super::epoch::Pin;
 use super::memory::AllocError;
 use super::platform::{Access, HUGE_PAGE, prefetch};
 use crate::sync::{Apart, TINY, Tally};
@@ -42,8 +41,6 @@ const LEAST_SLAB_SHARE: usize = 128;
 pub(super) struct Pool {
     slabs: CurrentSlabs,
     shape: Shape,
-    /// Those of the threads that have retired a node lately.
-    rings: Roster<Leased<Ring>>,
     shared: Apart<SharedLists>,
 }
 
@@ -52,7 +49,6 @@ impl Pool {
         Self {
             slabs: CurrentSlabs::default(),
             shape,
-            rings: Roster::default(),
             shared: Apart::default(),
         }
     }
@@ -145,6 +141,8 @@ impl Pool {
     }
 
     pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
-        self.slabs.load(pin).map_or(0, Slabs::bytes) + self.rings.bytes(pin) + self.shared.bytes()
+        self.slabs.load(pin).map_or(0, Slabs::bytes)
+            + self.shared.rings.bytes(pin)
+            + self.shared.bytes()
     }
 }

@@ -69,7 +69,7 @@ impl Pool {
         };
         let new = || Ring::new(own.retired.total(), quota.min(BATCH));
         // SAFETY: as the caller promises.
-        unsafe { own.retired.0.renew(pin, &self.rings, new) }
+        unsafe { own.retired.0.renew(pin, &self.shared.rings, new) }
     }
 
     #[cold]
@@ -135,19 +135,19 @@ impl Pool {
 
     /// Seals every retired node, and lets go of the rings that are no longer in use. Says how many are.
     pub(in crate::raw) fn seal_all(&self, pin: Pin<'_>, own: &NodeLists) -> usize {
-        self.rings.give_notice(pin);
+        self.shared.rings.give_notice(pin);
         // Only a look that follows the lapse is sure to find the ring's last node.
-        (self.rings).prune(pin, Leased::has_lapsed, |_, rings| {
+        (self.shared.rings).prune(pin, Leased::has_lapsed, |_, rings| {
             self.seal(pin, own, rings)
         });
-        let rings = self.rings.members(pin);
+        let rings = self.shared.rings.members(pin);
         self.seal(pin, own, rings.iter().map(|ring| &**ring));
         rings.len()
     }
 
     /// Shares out the `budget` as the rings' quotas, and says what they leave for sealed batches.
     pub(in crate::raw) fn share(&self, pin: Pin<'_>, mut budget: usize) -> usize {
-        let rings = self.rings.members(pin);
+        let rings = self.shared.rings.members(pin);
         if !self.shape.is_costly {
             budget += 4 * BATCH * (rings.len() + 2);
         }
@@ -217,7 +217,8 @@ impl Pool {
     }
 
     pub(in crate::raw) fn retired_len(&self, pin: Pin<'_>) -> usize {
-        self.sealed_len() + (self.rings.members(pin).iter().map(|ring| ring.len())).sum::<usize>()
+        self.sealed_len()
+            + (self.shared.rings.members(pin).iter().map(|ring| ring.len())).sum::<usize>()
     }
 
     /// Gives `empty` every retired node.
@@ -227,7 +228,7 @@ impl Pool {
     /// The store is being dropped.
     pub(in crate::raw) unsafe fn drain(&self, empty: &mut dyn FnMut(&Batch)) {
         // SAFETY: only an operation changes the roster.
-        for ring in unsafe { self.rings.members_at_rest() } {
+        for ring in unsafe { self.shared.rings.members_at_rest() } {
             let batch = Batch::new();
             ring.drain(&batch);
             empty(&batch);
