@@ -186,7 +186,7 @@ fn a_load_from_before_a_clear_does_not_replace_a_write_that_was_in_flight() {
                 clock.advance(secs(11));
             }
             std::thread::scope(|scope| {
-                let write = scope.spawn(|| _ = cache.insert(KEY, 8));
+                let write = scope.spawn(|| cache.insert(KEY, 8));
                 meeting.wait();
                 cache.get_or_init(&KEY, || {
                     cache.clear();
