@@ -16,7 +16,7 @@ use redis::{
     AsyncCommands, AsyncConnectionConfig, Client, IntoConnectionInfo, ProtocolVersion, PushInfo,
     PushKind, RedisError, RedisResult, Value,
 };
-use tierhash::{Cache, Ttl};
+use tierhash::{Cache, Change, Ttl};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
@@ -79,7 +79,11 @@ impl NearCache {
                 return Ok(reply.value);
             }
             // This call joined a load so slow that the key had expired before the call began.
-            cache.remove_if(key, |_, reply| is_stale(reply));
+            // `remove_if` would also discard a load that another such call has begun since.
+            cache.compute(key.to_owned(), |reply| match reply {
+                Some(reply) if is_stale(reply) => Change::Remove,
+                _ => Change::Keep,
+            });
         }
     }
 
