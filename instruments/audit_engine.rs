@@ -15,7 +15,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let entries = guard.audit(is_hashing_consistent.then_some(rehash));
         let withheld = self.withheld();
         assert_eq!(
-            guard.permits_in_use(),
+            guard.permits().in_use(|| 0),
             entries.len() + withheld,
             "permits drawn"
         );

@@ -4,19 +4,18 @@ use std::ptr;
 
 use super::bucket::{LANES, SPILL_CLASSES, STUCK};
 use super::min_tree::UNBOUNDED;
-use super::{HashNode, Index, Segment, Slot, Tier};
-use crate::raw::epoch::Pin;
+use super::{HashNode, PinnedIndex, Segment, Slot, Tier};
 
-impl Index {
-    pub(in crate::raw) fn outline(&self, pin: Pin<'_>) -> (usize, usize) {
-        (self.segments(pin).count(), self.directory(pin).len())
+impl<'g> PinnedIndex<'g> {
+    pub(in crate::raw) fn outline(self) -> (usize, usize) {
+        (self.segments().count(), self.directory().len())
     }
 
     /// Panics if an invariant is broken. `hash` is `None` if the hasher is inconsistent.
-    pub(in crate::raw) fn audit(&self, pin: Pin<'_>, hash: Option<HashNode<'_>>) {
-        let directory = self.directory(pin);
-        assert_eq!(self.segments(pin).count(), self.segments.get(), "segments");
-        for segment in self.segments(pin) {
+    pub(in crate::raw) fn audit(self, hash: Option<HashNode<'_>>) {
+        let directory = self.directory();
+        assert_eq!(self.segments().count(), self.segments.get(), "segments");
+        for segment in self.segments() {
             assert!(segment.is_open(), "a segment was left frozen");
             assert!(
                 segment.depth <= directory.len().ilog2(),
@@ -24,17 +23,15 @@ impl Index {
             );
             let mut entries = directory.entries_for(segment);
             assert!(entries.all(|entry| ptr::eq(directory.segment(entry), segment)));
-            self.audit_slots(pin, segment);
+            self.audit_slots(segment);
             hash.into_iter()
-                .for_each(|hash| self.audit_places(pin, segment, hash));
-            segment
-                .slots()
-                .for_each(|slot| self.audit_bounds(pin, slot));
+                .for_each(|hash| self.audit_places(segment, hash));
+            segment.slots().for_each(|slot| self.audit_bounds(slot));
         }
     }
 
     /// A slot is tagged exactly if it is filled, and then with a live node that is announced.
-    fn audit_slots(&self, pin: Pin<'_>, segment: &Segment) {
+    fn audit_slots(self, segment: &Segment) {
         let slots = (0..segment.buckets() as usize * LANES).map(|number| segment.slot_at(number));
         let filled = slots.filter(|slot| slot.node().is_some()).map(Slot::number);
         assert!(
@@ -42,7 +39,7 @@ impl Index {
             "tagged and filled slots"
         );
         for id in segment.slots().filter_map(Slot::node) {
-            let state = self.read(pin, id).state;
+            let state = self.read(id).state;
             assert!(state.is_live(), "a slot holds a node in {state:x?}");
             assert!(!state.is_unheard(), "node {id} still waits for on_add");
         }
@@ -54,10 +51,10 @@ impl Index {
     }
 
     /// Each key is in one of its places, under its tag, and counted in the buckets that it passed.
-    fn audit_places(&self, pin: Pin<'_>, segment: &Segment, hash: HashNode<'_>) {
+    fn audit_places(self, segment: &Segment, hash: HashNode<'_>) {
         let mut spills = vec![[0; SPILL_CLASSES as usize]; segment.buckets() as usize];
         for slot in segment.slots() {
-            let node = self.node_in(pin, slot).expect("it is filled");
+            let node = self.node_in(slot).expect("it is filled");
             let hash = hash(node.address, node.state);
             assert!(
                 segment.range().contains(&hash.bits()),
@@ -86,21 +83,21 @@ impl Index {
     }
 
     /// No bound hides the entry.
-    fn audit_bounds(&self, pin: Pin<'_>, slot: Slot<'_>) {
+    fn audit_bounds(self, slot: Slot<'_>) {
         let (segment, bucket) = (slot.segment, slot.bucket_number() as usize);
-        let directory = self.directory(pin);
+        let directory = self.directory();
         for &order in self.orders {
-            let value = self.value_at(pin, slot, order);
-            let leads_to = |tree: &super::min_tree::MinTree, leaf| {
-                value == UNBOUNDED || tree.next_at_most(pin, value, leaf) == Some(leaf)
+            let value = self.value_at(slot, order);
+            let leads_to = |tree: super::min_tree::MinTree<'_>, leaf| {
+                value == UNBOUNDED || tree.next_at_most(self.pin, value, leaf) == Some(leaf)
             };
             let mut entries = directory.entries_for(segment);
             assert!(
-                leads_to(&segment.floors[order as usize], bucket),
+                leads_to(segment.floors(order), bucket),
                 "{order:?} in a segment"
             );
             assert!(
-                entries.all(|entry| leads_to(&directory.floors[order as usize], entry)),
+                entries.all(|entry| leads_to(directory.floors(order), entry)),
                 "{order:?}"
             );
         }

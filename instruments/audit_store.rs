@@ -17,7 +17,7 @@ impl<K, V, L: Local> Store<K, V, L> {
         let Some(guard) = self.pin_if_used() else {
             return (1, 1);
         };
-        let outline = guard.store().index.outline(guard.pin());
+        let outline = guard.index().outline();
         guard.into_record();
         outline
     }
@@ -27,13 +27,13 @@ impl<K, V, L: Local> Guard<K, V, L> {
     /// What `retire` requires. Breaking it frees a node under a reader only on the rarest schedules.
     pub(super) fn audit_retirement(&self, id: NodeId) {
         unhooked(|| {
-            let state = self.store().index.read(self.pin(), id).state;
+            let state = self.index().read(id).state;
             let is_dead = !state.is_live() && !state.is_undecided();
             assert!(is_dead, "node {id} is retired alive");
             // A large table's check would take longer than all else.
             let is_small = |segment: &&Segment| segment.buckets() <= 32;
-            let next = |last: &&Segment| Some(self.slots().segment(last.next_position()?));
-            let segments = std::iter::successors(Some(self.slots().segment(0)), next);
+            let next = |last: &&Segment| Some(self.index().segment(last.next_position()?));
+            let segments = std::iter::successors(Some(self.index().segment(0)), next);
             for segment in segments.take(8).take_while(is_small) {
                 let is_linked = segment.slots().any(|slot| slot.node() == Some(id));
                 assert!(!is_linked, "node {id} is retired while in a slot");
@@ -47,10 +47,10 @@ impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
     /// using the store. `rehash` is `None` if the hasher is inconsistent.
     pub(crate) fn audit(&'g self, rehash: Option<impl Rehash<K>>) -> Vec<Entry<'g, K, V, L>> {
         match rehash {
-            Some(rehash) => (self.store().index).audit(self.pin(), Some(&self.hash_node(rehash))),
-            None => self.store().index.audit(self.pin(), None),
+            Some(rehash) => self.index().audit(Some(&self.hash_node(rehash))),
+            None => self.index().audit(None),
         }
-        let slots = self.slots().segments().flat_map(|segment| segment.slots());
+        let slots = self.index().segments().flat_map(|segment| segment.slots());
         let entries = Vec::from_iter(slots.filter_map(|slot| self.live_at(slot)));
         if let Some(rehash) = rehash {
             let mut keys_by_hash = HashMap::<_, Vec<&K>>::new();
@@ -66,7 +66,7 @@ impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
 
     /// No node has two uses, and unless some await reclamation, each has one.
     fn audit_nodes(&self, entries: &[Entry<'_, K, V, L>]) {
-        let (index, pin) = (&self.store().index, self.pin());
+        let index = self.index();
         let mut uses = HashMap::new();
         let mut note = |id: NodeId, purpose: &'static str| {
             assert_eq!(
@@ -79,13 +79,13 @@ impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
             note(entry.id, "an entry");
             if entry.state.is_linked() {
                 let holder = entry.key_holder();
-                let state = index.read(pin, holder).state;
+                let state = index.read(holder).state;
                 let holds = state.key_passed() && !state.is_linked();
                 assert!(holds, "node {} is linked to one in {state:x?}", entry.id);
                 note(holder, "a key's holder");
             }
         }
-        let records = &self.store().threads.registry(pin).records;
+        let records = &self.store().threads.records(self.pin()).0;
         let free = index
             .pool
             .free_nodes(records.iter().map(|record| &record.nodes));
@@ -93,7 +93,7 @@ impl<'g, K: Eq, V, L: Local> Guard<K, V, L> {
         let census = self.census();
         assert_eq!(census.nodes_free, free.len(), "the count of free nodes");
         // A retired node may keep its key's holder with it, or itself be a holder in use.
-        let (unseen, retired) = (index.pool.len(pin) - uses.len(), census.nodes_retired);
+        let (unseen, retired) = (self.pool().len() - uses.len(), census.nodes_retired);
         assert!(
             unseen <= 2 * retired,
             "{unseen} nodes are lost, with {retired} retired"

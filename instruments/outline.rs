@@ -36,15 +36,15 @@ impl Outline {
 impl<K, V, L: Local> OwnedGuard<'_, K, V, L> {
     /// It leaves the thread's duties undone, so that looking changes nothing.
     pub(crate) fn into_outline(self) -> Outline {
-        let (index, pin) = (&self.store().index, self.pin());
-        let records = &self.store().threads.registry(pin).records;
-        let segments = Vec::from_iter(self.slots().segments());
+        let index = self.index();
+        let records = &self.store().threads.records(self.pin()).0;
+        let segments = Vec::from_iter(self.index().segments());
         let outline = Outline {
-            directory: index.directory_len(pin),
+            directory: index.directory_len(),
             loads: segments.iter().map(|it| it.slots().count()).collect(),
             records: records.iter().map(|it| Arc::as_ptr(it).addr()).collect(),
             retired: records.iter().map(|it| it.nodes.retired.total()).sum(),
-            nodes: index.pool.len(pin),
+            nodes: self.pool().len(),
             segments: Vec::from_iter(segments.iter().map(|it| Arc::downgrade(&it.life))),
         };
         self.into_record();

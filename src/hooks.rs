@@ -50,6 +50,10 @@ type OnDel<K, V> = Arc<dyn Fn(&K, &V, Cause) + Send + Sync>;
 /// How deep exit callbacks nest before further ones are left to an enclosing drain.
 const DEEPEST: u64 = 8;
 
+/// For `on_add`, and for `on_del` and `on_expired`.
+pub(crate) const ARRIVALS: u8 = 4;
+pub(crate) const EXITS: u8 = 1;
+
 pub(crate) struct Hooks<K, V> {
     pub(crate) on_add: Option<Observer<K, V>>,
     pub(crate) on_hit: Option<Observer<K, V, Verdict>>,
@@ -57,6 +61,8 @@ pub(crate) struct Hooks<K, V> {
     pub(crate) on_del: Option<OnDel<K, V>>,
     pub(crate) on_expired: Option<Observer<K, V>>,
     pub(crate) ttl_from: Option<Observer<K, V, Ttl>>,
+    /// What the callbacks hear of, so that a write tests one byte for all of them.
+    pub(crate) heard: u8,
 }
 
 /// What gives the [`Verdict`] on a use, if anything does.
@@ -129,6 +135,7 @@ impl<K, V> Default for Hooks<K, V> {
             on_del: None,
             on_expired: None,
             ttl_from: None,
+            heard: 0,
         }
     }
 }
@@ -142,14 +149,15 @@ impl<K, V> Clone for Hooks<K, V> {
             on_del: self.on_del.clone(),
             on_expired: self.on_expired.clone(),
             ttl_from: self.ttl_from.clone(),
+            heard: self.heard,
         }
     }
 }
 
 impl<K, V> Hooks<K, V> {
     #[inline]
-    pub(crate) fn hears_exits(&self) -> bool {
-        self.on_del.is_some() | self.on_expired.is_some()
+    pub(crate) fn hears(&self, events: u8) -> bool {
+        self.heard & events != 0
     }
 
     /// `ttl`, with `ttl_from` standing in for the default.
@@ -183,7 +191,7 @@ impl<K, V> Hooks<K, V> {
     /// by then, it is left to the thread that is running that.
     #[inline(always)]
     pub(crate) fn queue_exit<L: Local>(&self, entry: Entry<'_, K, V, L>, exit: Exit) {
-        if self.hears_exits() && entry.was_heard() {
+        if self.hears(EXITS) && entry.was_heard() {
             entry.queue_exit(exit);
         }
     }
@@ -202,6 +210,7 @@ impl<K, V> Hooks<K, V> {
     }
 
     /// The same, as a call of its own.
+    #[inline]
     pub(crate) fn drained<L: Local>(
         &self,
         guard: &Guard<K, V, L>,

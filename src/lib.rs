@@ -71,7 +71,8 @@
 //! - After a `fork`, the child's copy still counts the other threads' `Ref`s and loads as under way.
 //!   Fork before a table has other users, or build a new one in the child.
 //!
-//! With the `serde` feature, a `Map` is written and read exactly as a `HashMap` is.
+//! With the `serde` feature, a `Map` is written and read exactly as a `HashMap` is, and a `Set` as a
+//! `HashSet`.
 
 #![deny(unsafe_code)]
 

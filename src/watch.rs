@@ -13,7 +13,7 @@
 
 use std::sync::Arc;
 
-use crate::raw::{Guard, KeyHash, Local, OnceBox, Swap};
+use crate::raw::{KeyHash, OnceBox, PinnedIndex, Swap};
 use crate::sync::Ordering::{Release, SeqCst};
 use crate::sync::{AtomicU64, AtomicUsize, TINY};
 
@@ -85,10 +85,10 @@ struct Shard {
 impl Watches {
     /// Marks any load of a key with this hash as out of date, and says whether there was one.
     #[inline]
-    pub(crate) fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<K, V, impl Local>) -> bool {
+    pub(crate) fn overtake(&self, hash: KeyHash, index: PinnedIndex<'_>) -> bool {
         self.shards.get().is_some_and(|shards| {
             let shard = &shards[shard_of(hash)];
-            shard.len.load(SeqCst) != 0 && shard.overtake(hash, guard)
+            shard.len.load(SeqCst) != 0 && shard.overtake(hash, index)
         })
     }
 
@@ -98,17 +98,13 @@ impl Watches {
     }
 
     /// Counts one, and then shows the hash of every load to `each`.
-    pub(crate) fn begin_bulk_removal<K, V>(
-        &self,
-        guard: &Guard<K, V, impl Local>,
-        mut each: impl FnMut(KeyHash),
-    ) {
+    pub(crate) fn begin_bulk_removal(&self, index: PinnedIndex<'_>, mut each: impl FnMut(KeyHash)) {
         self.bulk_removals.fetch_add(1, SeqCst);
         for (number, shard) in self.shards.get().into_iter().flatten().enumerate() {
             if shard.len.load(SeqCst) == 0 {
                 continue;
             }
-            shard.until_current(guard, |words| {
+            shard.until_current(index, |words| {
                 for word in words {
                     let seen = word.load(SeqCst);
                     if seen & WATCHED != 0 {
@@ -120,10 +116,10 @@ impl Watches {
     }
 
     /// What loading holds between loads, in the shards and in their [`WatchMap`]s.
-    pub(crate) fn bytes<K, V>(&self, guard: &Guard<K, V, impl Local>) -> usize {
+    pub(crate) fn bytes(&self, index: PinnedIndex<'_>) -> usize {
         let bytes = |shard: &Shard| {
             // Loads keep five more words for each shard, and two for each place.
-            let words = guard.load(&shard.words).map(|words| size_of_val(&**words));
+            let words = index.load(&shard.words).map(|words| size_of_val(&**words));
             size_of::<(Shard, WatchMap, [usize; 5])>()
                 + words.map_or(0, |it| 3 * it + 2 * size_of::<Words>())
         };
@@ -138,8 +134,8 @@ impl Watches {
 
 impl Shard {
     #[cold]
-    fn overtake<K, V>(&self, hash: KeyHash, guard: &Guard<K, V, impl Local>) -> bool {
-        self.until_current(guard, |words| {
+    fn overtake(&self, hash: KeyHash, index: PinnedIndex<'_>) -> bool {
+        self.until_current(index, |words| {
             let marked = find(words, hash).inspect(|it| mark(&words[it.0], word_for(hash)));
             marked.count() > 0
         })
@@ -147,16 +143,12 @@ impl Shard {
 
     /// Runs `job` again if the words were replaced meanwhile. [`WatchMap::resize`] replaces them and
     /// then collects the old marks, so a mark is either collected or made again.
-    fn until_current<K, V, T>(
+    fn until_current<T>(
         &self,
-        guard: &Guard<K, V, impl Local>,
+        index: PinnedIndex<'_>,
         mut job: impl FnMut(&[AtomicU64]) -> T,
     ) -> T {
-        let current = || {
-            guard
-                .load(&self.words)
-                .expect("a shard with a watch has words")
-        };
+        let current = || index.load(&self.words).expect("a watch has words");
         loop {
             let words = current();
             let result = job(words);
@@ -248,11 +240,11 @@ impl WatchMap {
     }
 
     /// Rebuilds the map, which is `hash`'s shard, and gives the old and new place of each watch.
-    pub(crate) fn resize<K, V>(
+    pub(crate) fn resize(
         &mut self,
         shared: &Watches,
         hash: KeyHash,
-        guard: &Guard<K, V, impl Local>,
+        index: PinnedIndex<'_>,
     ) -> Vec<(usize, usize)> {
         let size = (4 * self.len).next_power_of_two().max(FEWEST_WORDS);
         let old = std::mem::take(self).words;
@@ -263,8 +255,8 @@ impl WatchMap {
             .collect();
         let swap = &shared.shards.get_or_init(Default::default)[shard_of(hash)].words;
         let words = Arc::clone(&self.words);
-        let replaced = guard.replace(swap, guard.load(swap), words, size_of_val(&*old));
-        assert!(replaced.is_ok(), "only this map replaces its words");
+        let replaced = index.replace(swap, index.load(swap), words, size_of_val(&*old));
+        assert!(replaced, "only this map replaces its words");
         for &(from, to) in &moves {
             if old[from].load(SeqCst) & MARKED != 0 {
                 self.mark(to);

@@ -45,6 +45,7 @@ under_each_policy!(
     the_max_weight_rises_during_an_add,
     the_capacity_falls_during_an_add,
     the_capacity_rises_during_an_add,
+    the_capacity_moves_during_evict_if_full,
     two_threads_set_the_capacity,
     set_capacity_gives_up_during_an_add,
 );
@@ -205,6 +206,23 @@ fn the_capacity_rises_during_an_add(eviction: Eviction) {
         .thread(&[SetCapacity(2)])
         .thread(&[add('a', 1)])
         .check(1);
+}
+
+/// The cache is never full, although its permits are in transit.
+fn the_capacity_moves_during_evict_if_full(eviction: Eviction) {
+    for (before, after) in [(4, 2), (2, 4)] {
+        let lens = explore("the capacity moves", 1, move || {
+            let subject = Subject::new(cache(4, eviction));
+            for op in [X, SetCapacity(before)] {
+                subject.apply(op);
+            }
+            race(&subject, 2, 0, move |subject, role| {
+                subject.apply([SetCapacity(after), EvictIfFull][role])
+            });
+            subject.cache().len()
+        });
+        assert!(lens.into_iter().eq([1]));
+    }
 }
 
 fn two_threads_set_the_capacity(eviction: Eviction) {

@@ -10,7 +10,7 @@ use crate::error::BuildError;
 use crate::eviction::{Eviction, Limit, Policy, Weigher, Weights};
 use crate::expiry::{Clock, Lifetimes, Ttl};
 use crate::hasher::DefaultHashBuilder;
-use crate::hooks::{Cause, Hooks, Verdict};
+use crate::hooks::{ARRIVALS, Cause, EXITS, Hooks, Verdict};
 use crate::raw::MAX_CAPACITY;
 
 const DEFAULT_COLLISION_RATE: f64 = 1e-9;
@@ -198,6 +198,7 @@ macro_rules! common_options {
             /// The entry's exit callback starts only after this has returned.
             pub fn on_add(mut self, callback: impl Fn(&K, &V) + Send + Sync + 'static) -> Self {
                 self.settings.hooks.on_add = Some(Arc::new(callback));
+                self.settings.hooks.heard |= ARRIVALS;
                 self
             }
 
@@ -219,6 +220,7 @@ macro_rules! common_options {
             #[doc(alias = "eviction_listener", alias = "on_evict")]
             pub fn on_del(mut self, callback: impl Fn(&K, &V, Cause) + Send + Sync + 'static) -> Self {
                 self.settings.hooks.on_del = Some(Arc::new(callback));
+                self.settings.hooks.heard |= EXITS;
                 self
             }
 
@@ -227,6 +229,7 @@ macro_rules! common_options {
             /// There is no timer: without operations, nothing is called until `purge_expired`.
             pub fn on_expired(mut self, callback: impl Fn(&K, &V) + Send + Sync + 'static) -> Self {
                 self.settings.hooks.on_expired = Some(Arc::new(callback));
+                self.settings.hooks.heard |= EXITS;
                 self
             }
         }

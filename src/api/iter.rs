@@ -15,8 +15,9 @@ use crate::unwind::FirstPanic;
 ///
 /// A key that is present throughout is seen exactly once, even if it is replaced meanwhile. One
 /// that is added or removed meanwhile may be seen or not, and again if it is added again. The
-/// iterator itself holds no pin, so a slow loop delays nothing. It keeps a few kilobytes of the
-/// index for each rebuild of the part that it is in, until it moves on or is dropped.
+/// iterator itself holds no pin, so a slow loop delays nothing. But until it moves on or is
+/// dropped, it keeps every part of the index that has replaced the one that it is in. Left idle
+/// through waves of growth, that can be tens of megabytes, which `stats` does not count.
 #[must_use = "iterators are lazy"]
 pub struct Iter<'a, K, V, S = DefaultHashBuilder> {
     source: Source<'a, K, V, S>,
@@ -36,6 +37,7 @@ impl<'a, K, V, S> Iter<'a, K, V, S> {
     }
 }
 
+#[inline]
 fn next<'a, K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>>(
     core: &'a Core<K, V, S, B>,
     walk: &mut Walk,
@@ -49,6 +51,7 @@ fn next<'a, K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>>(
 impl<'a, K: Hash + Eq, V, S: BuildHasher> Iterator for Iter<'a, K, V, S> {
     type Item = Ref<'a, K, V>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         match self.source {
             Source::Map(core) => next(core, &mut self.walk),

@@ -3,7 +3,6 @@
 mod builder;
 mod cache;
 mod collection;
-
 mod entry_ref;
 mod fetching;
 mod iter;

@@ -147,7 +147,7 @@ macro_rules! keyed_operations {
         ///
         /// If another write gets in first, `compute` runs again. The key cannot be moved, so the
         /// entry takes two nodes from then on; [`upsert`](Self::upsert) brings a key and needs one.
-        #[doc(alias = "alter", alias = "get_mut", alias = "and_modify")]
+        #[doc(alias = "and_modify")]
         #[inline]
         pub fn update<Q: Hash + $crate::Equivalent<K> + ?Sized>(&self, key: &Q, compute: impl FnMut(&V) -> V) -> Option<$entry> {
             let hash = self.core.hash(key);
@@ -197,7 +197,7 @@ macro_rules! keyed_operations {
         /// assert_eq!(messages.try_recv(), Err(TryRecvError::Disconnected));
         /// ```
         #[doc = $written!(errors)]
-        #[doc(alias = "entry", alias = "and_compute_with", alias = "remove_if_mut")]
+        #[doc(alias = "and_compute_with")]
         #[inline]
         pub fn compute(&self, key: K, decide: impl FnMut(Option<&V>) -> $crate::Change<V>) -> $written!($crate::Computed<'_, K, V>) {
             let (hash, refused) = (self.core.hash(&key), &mut None);
@@ -300,7 +300,8 @@ macro_rules! inspections {
         /// The number of entries, including expired ones that are not removed yet.
         ///
         /// It is exact at rest. Otherwise it counts at least the keys that are present throughout
-        /// the call, and may count adds in flight. It reads a word for each recent writer.
+        /// the call, and may count adds in flight and room that a cache's `set_capacity` is moving.
+        /// It reads a word for each recent writer.
         #[must_use]
         #[doc(alias = "entry_count")]
         pub fn len(&self) -> usize {
@@ -401,8 +402,7 @@ macro_rules! container {
 
             /// The live entries, in no particular order, as [`Iter`](crate::Iter) gives them.
             pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-                let mut walk = $crate::raw::Walk::unhindered();
-                std::iter::from_fn(move || self.core.next_entry(&self.guard, &mut walk)).map(|entry| (entry.key(), entry.value()))
+                self.core.entries(&self.guard).map(|entry| (entry.key(), entry.value()))
             }
 
             #[doc = concat!("As [`", stringify!($name), "::extract_if`].")]

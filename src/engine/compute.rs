@@ -48,7 +48,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         };
         let mut draft = Self::draft(guard, &mut Some((key, value)), refused)?;
         self.overtake_load(guard, hash);
-        let write = self.write_of(&draft, hash, self.life_after(seen, ttl), Rule::Overwrite);
+        let write = self.write_of(
+            &draft,
+            hash,
+            Life::after(seen.is_some(), ttl),
+            Rule::Overwrite,
+        );
         let mut room = Room::new(guard);
         match self.try_write(&mut draft, &mut room, write, seen) {
             Ok(written) => Ok([written.old, Some(written.new)]),
@@ -74,10 +79,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 return Ok([written.old, Some(written.new)]);
             }
             // The decision stands for as long as the key has the entry that was seen, or none.
-            let stands = match (
-                std::mem::replace(&mut seen, self.find_again(&draft, &mut room, hash)),
-                seen,
-            ) {
+            let now = self.find_again(&draft, &mut room, hash);
+            let stands = match (std::mem::replace(&mut seen, now), now) {
                 (Some(old), Some(now)) => old.is(now),
                 (old, now) => old.is_none() && now.is_none(),
             };
@@ -95,19 +98,14 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                     };
                 drop(draft.replace_value(value));
                 self.overtake_load(guard, hash);
-                write = self.write_of(&draft, hash, self.life_after(seen, ttl), Rule::Overwrite);
-            } else if let (Life::Continued(..), Some(now)) = (write.life, seen) {
-                write.life = self.expiry.life_of(now);
+                write = self.write_of(
+                    &draft,
+                    hash,
+                    Life::after(seen.is_some(), ttl),
+                    Rule::Overwrite,
+                );
             }
             tried = self.try_again(&mut draft, &mut room, write, seen);
-        }
-    }
-
-    #[inline(always)]
-    fn life_after(&self, seen: Option<Entry<'_, K, V>>, ttl: Option<Ttl>) -> Life {
-        match (ttl, seen) {
-            (None, Some(entry)) => self.expiry.life_of(entry),
-            _ => Life::New(ttl.unwrap_or_default()),
         }
     }
 
@@ -176,7 +174,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     ) -> (Draft<'g, K, V>, Write<'static>) {
         let draft =
             (seen.draft_successor(value)).expect("tierhash: out of memory for another entry");
-        let write = self.write_of(&draft, hash, self.expiry.life_of(seen), Rule::Overwrite);
+        let write = self.write_of(&draft, hash, Life::Kept, Rule::Overwrite);
         (draft, write)
     }
 
@@ -193,7 +191,6 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             if !now.is(std::mem::replace(&mut seen, now)) {
                 (draft, write) = self.successor(now, write.hash, compute(now.value()));
             }
-            write.life = self.expiry.life_of(now);
             if let Ok(written) = self.try_again(&mut draft, &mut room, write, Some(now)) {
                 return Some(written.new);
             }

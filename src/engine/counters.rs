@@ -88,21 +88,17 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
         if let Some(guard) = self.store.pin_if_used() {
             (guard.locals().flat_map(|local| &local.counters)).for_each(|it| sum.absorb(it));
             (census, entries) = (guard.census(), self.len_under(&guard));
-            census.bytes += self
-                .bound
-                .evicting()
-                .map_or(0, |it| it.policy.bytes(&guard) + it.watches.bytes(&guard));
+            if let (Some(evicting), index) = (self.bound.evicting(), guard.index()) {
+                census.bytes += evicting.watches.bytes(index);
+                census.bytes += self.adaptive().map_or(0, |policy| policy.bytes(index));
+            }
         }
         let [secondary, overflow] = census.spilled;
-        let in_tier = [
-            entries.saturating_sub(secondary + overflow),
-            secondary,
-            overflow,
-        ];
+        let at_home = entries.saturating_sub(secondary + overflow);
         let tiers = [0, 1, 2].map(|tier| {
             let count = |event: Event| sum.events[tier][event as usize].get();
             TierStats {
-                entries: in_tier[tier],
+                entries: [at_home, secondary, overflow][tier],
                 slots: census.slots[tier],
                 hits: count(Event::Hit),
                 adds: count(Event::Add),

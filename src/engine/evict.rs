@@ -7,8 +7,7 @@ use super::write::Write;
 use super::{Bound, CacheCore, Core, Entry, Guard};
 use crate::cold::out_of_line;
 use crate::eviction::{Limit, Need, Population};
-
-use crate::raw::{Deadline, Exit, KeyHash, Moment, Scan, Slot, Slots};
+use crate::raw::{Deadline, Exit, KeyHash, Moment, PinnedIndex, Scan, Slot};
 use crate::sync::TINY;
 use crate::unwind::FirstPanic;
 
@@ -19,21 +18,34 @@ const FULL_SEARCHES: usize = if TINY { 1 } else { 3 };
 /// that would lose an update, or win an add that another has won.
 pub(super) struct Writer<'a, K> {
     pub(super) hash: KeyHash,
-    pub(super) key: &'a K,
+    /// `None` if the room is for no write, but to meet a bound.
+    pub(super) key: Option<&'a K>,
     /// Whether it is expired from the start.
     pub(super) is_expired: bool,
     pub(super) weight: u32,
 }
 
-impl<'a, K> Writer<'a, K> {
+impl<'a, K: Eq> Writer<'a, K> {
+    const NONE: Self = Self {
+        hash: KeyHash::from_bits(0),
+        key: None,
+        is_expired: false,
+        weight: 0,
+    };
+
     #[inline(always)]
     pub(super) fn new(write: Write<'_>, key: &'a K, deadline: Deadline) -> Self {
         Self {
             hash: write.hash,
-            key,
+            key: Some(key),
             is_expired: deadline.moment() == Moment::ZERO,
             weight: write.weight,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_present<V>(&self, guard: &Guard<K, V>) -> bool {
+        (self.key).is_some_and(|key| guard.find(self.hash, key).is_some())
     }
 }
 
@@ -44,7 +56,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &self,
         guard: &'g Guard<K, V>,
         need: Need,
-        writer: Option<&Writer<'_, K>>,
+        writer: &Writer<'_, K>,
         end: impl Fn(Entry<'g, K, V>, KeyHash) -> Option<T> + Copy,
     ) -> Option<T> {
         let try_evict = move |slot: Slot<'g>| {
@@ -52,7 +64,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 |entry: &Entry<'g, K, V>| need == Need::Entry || self.weight_of(*entry) > 0;
             let mut entry = guard.entry_at(slot).filter(meets_need)?;
             let hash = self.hash(entry.key());
-            if writer.is_some_and(|it| it.hash == hash && it.key == entry.key()) {
+            if writer.hash == hash && writer.key == Some(entry.key()) {
                 return None;
             }
             loop {
@@ -63,28 +75,27 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 entry = entry.reload().filter(meets_need)?;
             }
         };
-        let policy = &self.bound.evicting()?.policy;
-        policy
-            .evict(guard, &guard.local().eviction, need, try_evict)
-            .or_else(move || {
-                // Its search is bounded, and may have met only entries in flight.
-                out_of_line(move || {
-                    let search = |_| Self::search_all(guard.slots(), need, &try_evict);
-                    Some((0..FULL_SEARCHES).find_map(search)?.1)
-                })
-            })
+        let (policy, thread) = (&self.bound.evicting()?.policy, &guard.local().eviction);
+        if let Some(evicted) = policy.evict(guard.index(), thread, need, try_evict) {
+            return Some(evicted);
+        }
+        // Its search is bounded, and may have met only entries in flight.
+        out_of_line(move || {
+            let search = |_| Self::search_all(guard.index(), need, &try_evict);
+            Some((0..FULL_SEARCHES).find_map(search)?.1)
+        })
     }
 
     /// Offers `visit` every slot whose entry may meet the need, until it returns something.
     fn search_all<'g, T>(
-        slots: Slots<'g>,
+        index: PinnedIndex<'g>,
         need: Need,
         visit: &dyn Fn(Slot<'g>) -> Option<T>,
     ) -> Option<T> {
         let mut scan = Scan::from(0);
         match need {
-            Need::Entry => slots.segments().flat_map(|it| it.slots()).find_map(visit),
-            Need::Weight => std::iter::from_fn(|| slots.next_weighted(&mut scan))
+            Need::Entry => index.segments().flat_map(|it| it.slots()).find_map(visit),
+            Need::Weight => std::iter::from_fn(|| index.next_weighted(&mut scan))
                 .flat_map(|(segment, bucket)| segment.slots_of(bucket))
                 .find_map(visit),
         }
@@ -94,7 +105,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &self,
         guard: &'g Guard<K, V>,
         need: Need,
-        writer: Option<&Writer<'_, K>>,
+        writer: &Writer<'_, K>,
     ) -> Option<Entry<'g, K, V>> {
         self.evict(guard, need, writer, |entry, hash| {
             self.try_end(entry, Exit::Evicted, Some(hash))
@@ -104,27 +115,24 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     #[inline]
     pub(super) fn note_added(&self, entry: Entry<'_, K, V>) {
-        if let (Some(evicting), guard) = (self.bound.evicting(), entry.guard()) {
-            let population = move || self.population(guard);
-            (evicting.policy).added(guard, &guard.local().eviction, entry.slot(), population);
+        if let (Some(policy), guard) = (self.adaptive(), entry.guard()) {
+            let (thread, population) = (&guard.local().eviction, move || self.population(guard));
+            policy.added(guard.index(), thread, entry.slot(), population);
         }
     }
 
     #[inline]
     pub(super) fn note_miss(&self, guard: &Guard<K, V>, hash: KeyHash) {
-        if let Some(evicting) = self.bound.evicting() {
+        if let Some(policy) = self.adaptive() {
             let population = move || self.population(guard);
-            (evicting.policy).missed(guard, &guard.local().eviction, hash, population);
+            policy.missed(guard.index(), &guard.local().eviction, hash, population);
         }
     }
 
     /// Entries that weigh nothing are victims only for the capacity, so they count as that nears.
     fn population(&self, guard: &Guard<K, V>) -> Population {
         let all = self.len_under(guard);
-        let weightless = self
-            .bound
-            .weights()
-            .map_or(0, |weights| weights.weightless());
+        let weightless = self.bound.weights().map_or(0, |it| it.weightless());
         let spared = weightless.min(self.capacity().saturating_sub(all));
         Population {
             all,
@@ -134,36 +142,30 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
     /// Has the policy give back what the present entries do not need.
     pub(super) fn shrink_policy(&self) {
-        if let Some(evicting) = self.bound.evicting()
+        if let Some(policy) = self.adaptive()
             && let Some(guard) = self.store.pin_if_used()
         {
-            evicting
-                .policy
-                .shrink(&guard, self.population(&guard).evictable);
+            policy.shrink(guard.index(), self.population(&guard).evictable);
         }
     }
 
-    /// Whether a bound has been lowered, and is not met yet.
+    /// Whether the capacity has been lowered, and is not met yet.
     #[inline]
-    pub(super) fn is_over_bounds(&self) -> bool {
-        self.bound
-            .evicting()
-            .is_some_and(|evicting| evicting.limit.is_exceeded())
-            || self.is_over_weight()
+    pub(super) fn is_over_capacity(&self) -> bool {
+        (self.bound.evicting()).is_some_and(|it| it.limit.is_exceeded())
     }
 
+    /// The same for the weight.
     #[inline]
     pub(super) fn is_over_weight(&self) -> bool {
-        self.bound
-            .weights()
-            .is_some_and(|weights| weights.total() > weights.bound())
+        (self.bound.weights()).is_some_and(|it| it.total() > it.bound())
     }
 
     /// Does a write's share of lowering a bound. Whoever lowered it cannot wait for the room of the
     /// writes in flight, so those writes make up for it.
     #[inline]
     pub(super) fn keep_to_bounds(&self, guard: &Guard<K, V>) {
-        if self.is_over_bounds() {
+        if self.is_over_capacity() || self.is_over_weight() {
             self.approach_bounds(guard, true);
         }
     }
@@ -184,7 +186,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             && self.is_over_weight()
             && (is_write || !progress)
             && (self.remove_one_expired(guard)
-                || self.evict_one(guard, Need::Weight, None).is_some())
+                || self.evict_one(guard, Need::Weight, &Writer::NONE).is_some())
         {
             progress = true;
         }
@@ -200,12 +202,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             let (withheld, target) = (limit.withheld(), limit.target());
             if withheld > target {
                 if limit.change_withheld(withheld, target) {
-                    drop(guard.assume_permits(withheld - target));
+                    drop(guard.permits().assume(withheld - target));
                 }
             } else if withheld < target
                 && may_withhold
                 && !progress
-                && let Ok(permit) = self.find_permit(guard, target - withheld, None)
+                && let Ok(permit) = self.find_permit(guard, target - withheld, &Writer::NONE)
             {
                 progress = limit.change_withheld(withheld, withheld + permit.count());
                 if progress {
@@ -220,8 +222,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
 
 impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
     pub(crate) fn evict_if_full<'g>(&'g self, guard: &'g Guard<K, V>) -> Option<Entry<'g, K, V>> {
+        // Not by the length, which counts the permits that `set_capacity` is moving, and so would
+        // count them twice against the new capacity.
         let need = || match self.bound.weights() {
-            _ if self.len_under(guard) >= self.capacity() => Some(Need::Entry),
+            _ if guard.permits().in_use(|| 0) >= self.built_capacity() => Some(Need::Entry),
             Some(weights) if weights.total() >= weights.bound() => Some(Need::Weight),
             _ => None,
         };
@@ -229,7 +233,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> CacheCore<K, V, S> {
         let _held_back = room.hold_back(&self.hooks);
         while need().is_some() {
             if !self.remove_one_expired(guard) {
-                return self.evict_one(guard, need()?, None);
+                return self.evict_one(guard, need()?, &Writer::NONE);
             }
         }
         None

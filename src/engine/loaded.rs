@@ -52,10 +52,8 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     /// Keeps a load of the key that is under way from storing its result.
     #[inline]
     pub(super) fn overtake_load(&self, guard: &Guard<K, V>, hash: KeyHash) {
-        if self
-            .bound
-            .evicting()
-            .is_some_and(|it| it.watches.overtake(hash, guard))
+        if let Some(evicting) = self.bound.evicting()
+            && evicting.watches.overtake(hash, guard.index())
         {
             guard.abort_adds(hash);
         }
@@ -68,7 +66,7 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
             return load.is_overtaken(true);
         }
         if let Some(evicting) = self.bound.evicting() {
-            evicting.watches.overtake(hash, guard);
+            evicting.watches.overtake(hash, guard.index());
         }
         false
     }
@@ -76,11 +74,8 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     /// Keeps each load that is under way from adding a key that the caller's walk might not judge.
     pub(super) fn begin_bulk_removal(&self) {
         if let Some(evicting) = self.bound.evicting() {
-            self.pinned(|guard| {
-                evicting
-                    .watches
-                    .begin_bulk_removal(guard, |hash| guard.abort_adds(hash))
-            });
+            let guard = self.pin();
+            (evicting.watches).begin_bulk_removal(guard.index(), |hash| guard.abort_adds(hash));
         }
     }
 }
@@ -176,8 +171,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> CacheCore<K, V, S> {
                 && !load.is_overtaken(found.is_none())
             {
                 if inherits {
-                    write.life =
-                        Life::New(found.map_or(inherited, |old| self.expiry.lifetime_of(old)));
+                    let ttl = found.map_or(inherited, |old| self.expiry.lifetime_of(old));
+                    write.life = Life::New(ttl);
                 }
                 let tried = self.try_again(&mut draft, &mut room, write, found);
                 let Ok(None) = self.conclude(&mut draft, &mut room, write, tried, refused) else {

@@ -30,9 +30,9 @@ pub use compute::Change;
 pub(crate) use loaded::Load;
 
 use self::counters::Counters;
-use crate::eviction::ThreadState;
+use crate::eviction::{Adaptive, Policy, ThreadState};
 use crate::expiry::{Clock, Expiry, Lifetimes, Sweeper};
-use crate::hooks::{Cause, Hooks, Nesting};
+use crate::hooks::{Cause, EXITS, Hooks, Nesting};
 use crate::raw::{self, Exit, KeyHash, MAX_CAPACITY, Options, Ranking, Rehash, Store, Upcoming};
 use crate::sync::Tally;
 use crate::unwind::FirstPanic;
@@ -90,11 +90,12 @@ pub(crate) struct Core<K, V, S, B> {
 
 impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     pub(crate) fn new(settings: Settings<K, V>, hasher: S, bound: B) -> Self {
-        let expiry = Expiry::new(
-            settings.clock,
-            settings.lifetimes,
-            settings.hooks.ttl_from.is_some(),
-        );
+        let Settings {
+            hooks,
+            record_stats,
+            ..
+        } = settings;
+        let expiry = Expiry::new(settings.clock, settings.lifetimes, hooks.ttl_from.is_some());
         let is_weighed = bound.weights().is_some();
         let options = Options {
             capacity: B::IS_BOUNDED.then_some(settings.capacity),
@@ -102,14 +103,7 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
             ranking: (bound.evicting()).map_or(Ranking::None, |it| it.policy.ranking(is_weighed)),
             fields: expiry.fields() + usize::from(is_weighed),
         };
-        Self::assemble(
-            options,
-            hasher,
-            expiry,
-            settings.hooks,
-            bound,
-            settings.record_stats,
-        )
+        Self::assemble(options, hasher, expiry, hooks, bound, record_stats)
     }
 
     fn assemble(
@@ -124,15 +118,12 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
             counters: Some(Box::default()),
             ..PerThread::default()
         };
+        let new_local: fn() -> _ = match record_stats {
+            true => counting,
+            false => PerThread::default,
+        };
         Self {
-            store: Store::new(
-                options,
-                if record_stats {
-                    counting
-                } else {
-                    PerThread::default
-                },
-            ),
+            store: Store::new(options, new_local),
             hasher,
             expiry,
             hooks,
@@ -171,10 +162,19 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     pub(crate) fn capacity(&self) -> usize {
-        let built = self.store.options().capacity.unwrap_or(MAX_CAPACITY);
-        self.bound
-            .evicting()
-            .map_or(built, |it| it.limit.capacity())
+        (self.bound.evicting()).map_or(self.built_capacity(), |it| it.limit.capacity())
+    }
+
+    fn built_capacity(&self) -> usize {
+        self.store.options().capacity.unwrap_or(MAX_CAPACITY)
+    }
+
+    #[inline]
+    fn adaptive(&self) -> Option<&Adaptive> {
+        match &self.bound.evicting()?.policy {
+            Policy::Adaptive(policy) => Some(policy),
+            Policy::Lru(_) => None,
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -186,8 +186,7 @@ impl<K, V, S, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     fn len_under(&self, guard: &Guard<K, V>) -> usize {
-        let built = self.store.options().capacity.unwrap_or(MAX_CAPACITY);
-        guard.len(|| self.withheld()).min(built)
+        (guard.permits().len(|| self.withheld())).min(self.built_capacity())
     }
 
     /// The permits that a lowered capacity keeps out of use.
@@ -235,7 +234,7 @@ impl<K, V, S, B> Drop for Core<K, V, S, B> {
     fn drop(&mut self) {
         let mut panic = FirstPanic::default();
         // Otherwise the store has only to drop them.
-        while self.hooks.hears_exits()
+        while self.hooks.hears(EXITS)
             && let Some((key, value)) = self.take_next(Cause::Dropped, &mut panic)
         {
             panic.drop_each(key, value);

@@ -108,8 +108,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             let rest = batch[1..].iter_mut().zip(keys.by_ref());
             let len = 1 + rest.map(|(place, key)| *place = key).count();
             let (batch, guard) = (&batch[..len], self.pin());
-            (batch.iter()).for_each(|&(_, hash)| guard.prefetch_home(hash));
-            (batch.iter()).for_each(|&(_, hash)| guard.prefetch_entry(hash));
+            (batch.iter()).for_each(|&(_, hash)| guard.index().prefetch_home(hash));
+            (batch.iter()).for_each(|&(_, hash)| guard.index().prefetch_entry(hash));
             for (position, &(key, hash)) in (first..).zip(batch) {
                 visit(position, self.get(&guard, hash, key).map(Entry::value));
             }
@@ -146,7 +146,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     #[inline(always)]
     pub(super) fn promote(&self, entry: Entry<'_, K, V>) {
         if let Some(evicting) = self.bound.evicting() {
-            evicting.policy.touch(entry.guard(), entry.slot());
+            evicting.policy.touch(entry.guard().index(), entry.slot());
         }
     }
 

@@ -7,6 +7,7 @@ use equivalent::Equivalent;
 use super::counters::count;
 use super::{Bound, Core, Entry, Guard};
 use crate::cold::{cold_path, out_of_line};
+use crate::hooks::EXITS;
 use crate::raw::{Credit, Exit, Fit, KeyHash, Permit, Tier};
 
 /// How the caller of [`Core::end_if`] found the key.
@@ -131,11 +132,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if self.expiry.has_expired(entry) {
             return None;
         }
-        entry.end(
-            Exit::Removed,
-            Self::CREDIT,
-            self.hash_if_spilled(entry, None),
-        )?;
+        let hash = self.hash_if_spilled(entry, None);
+        entry.end(Exit::Removed, Self::CREDIT, hash)?;
         self.after_exit(entry, Exit::Removed, false);
         Some(())
     }
@@ -149,7 +147,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         hash: Option<KeyHash>,
     ) -> Option<Permit<'g>> {
         let may_shrink = entry.end(exit, Credit::Kept, self.hash_if_spilled(entry, hash))?;
-        let permit = entry.guard().assume_permits(1);
+        let permit = entry.guard().permits().assume(1);
         self.after_exit(entry, exit, may_shrink);
         Some(permit)
     }
@@ -168,7 +166,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             #[inline(always)]
             |it| it.exit(exit, entry.slot().tier(), || self.weight_of(entry)),
         );
-        if self.hooks.hears_exits() {
+        if self.hooks.hears(EXITS) {
             cold_path();
             self.hooks.queue_exit(entry, exit);
             self.hooks.drained(guard, &guard.local().nesting).resume();

@@ -7,7 +7,7 @@ use super::write::Write;
 use super::{Bound, Core, Draft, Entry, Guard};
 use crate::cold::cold_path;
 use crate::eviction::{Need, Reserved, Weights};
-use crate::hooks::Hooks;
+use crate::hooks::{EXITS, Hooks};
 use crate::raw::{Deadline, Exit, NoSlot, Permit};
 use crate::sync::Raised;
 
@@ -33,14 +33,14 @@ impl<'g, K, V> Room<'g, K, V> {
     #[inline(always)]
     pub(super) fn release_permit(&mut self) {
         if std::mem::take(&mut self.has_permit) {
-            drop(self.guard.assume_permits(1));
+            drop(self.guard.permits().assume(1));
         }
     }
 
     /// Holds exit callbacks back until the result is dropped. They run at the latest with the room.
     #[inline(always)]
     pub(super) fn hold_back(&mut self, hooks: &'g Hooks<K, V>) -> Option<Raised<'g>> {
-        if !hooks.hears_exits() {
+        if !hooks.hears(EXITS) {
             return None;
         }
         self.hooks = Some(hooks);
@@ -56,12 +56,10 @@ impl<'g, K, V> Room<'g, K, V> {
     #[cold]
     fn give_up(guard: &Guard<K, V>, has_permit: bool, hooks: Option<&Hooks<K, V>>) {
         if has_permit {
-            drop(guard.assume_permits(1));
+            drop(guard.permits().assume(1));
         }
         if let Some(hooks) = hooks {
-            hooks
-                .drained(guard, &guard.local().nesting)
-                .resume_unless_unwinding();
+            (hooks.drained(guard, &guard.local().nesting)).resume_unless_unwinding();
         }
     }
 }
@@ -106,7 +104,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         }
         let (guard, key) = (draft.guard(), draft.key());
         let writer = move || Writer::new(write, key, deadline);
-        if self.is_over_bounds() {
+        if self.is_over_capacity() || self.is_over_weight() {
             let _held_back = room.hold_back(&self.hooks);
             self.approach_bounds(guard, true);
         }
@@ -118,14 +116,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             weight = Some(self.reserve_weight(guard, weights, &writer(), &None)?);
         }
         if !room.has_permit {
-            let permit = match guard.own_permit() {
+            let permit = match guard.permits().draw_own() {
                 Some(permit) => permit,
                 None => {
-                    let _held_back = self
-                        .bound
-                        .evicting()
-                        .and_then(|_| room.hold_back(&self.hooks));
-                    self.find_permit(guard, 1, Some(&writer()))?
+                    let is_cache = self.bound.evicting().is_some();
+                    let _held_back = is_cache.then(|| room.hold_back(&self.hooks));
+                    self.find_permit(guard, 1, &writer())?
                 }
             };
             permit.spend();
@@ -141,15 +137,15 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &self,
         guard: &'g Guard<K, V>,
         wanted: usize,
-        writer: Option<&Writer<'_, K>>,
+        writer: &Writer<'_, K>,
     ) -> Result<Permit<'g>, Setback> {
         loop {
-            let proof = match guard.permits(wanted) {
+            let proof = match guard.permits().draw(wanted) {
                 Ok(permit) => return Ok(permit),
                 Err(proof) => proof,
             };
             if let Some(now) = self.due(guard)
-                && writer.is_none_or(|it| self.may_take_expired_room(guard, it))
+                && self.may_take_expired_room(guard, writer)
             {
                 let take_over = |entry| self.try_take_over(entry, Exit::Expired, None);
                 if let Some(permit) = self.end_one_expired(guard, now, take_over) {
@@ -157,32 +153,26 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 }
             }
             // If there was nothing to find, another thread may have got there first.
-            if !guard.is_still(proof) {
+            if !guard.permits().is_still(proof) {
                 continue;
             }
-            let is_expired = writer.is_some_and(|it| it.is_expired);
+            let setback = match self.bound.evicting() {
+                None => Setback::AtCapacity,
+                Some(it) if it.limit.capacity() == 0 && writer.key.is_some() => Setback::NeverFits,
+                Some(_) if writer.is_expired => Setback::Expired,
+                Some(_) => Setback::CrowdedOut,
+            };
             let take_over = |entry, hash| self.try_take_over(entry, Exit::Evicted, Some(hash));
-            let never_fits = writer.is_some()
-                && self
-                    .bound
-                    .evicting()
-                    .is_some_and(|it| it.limit.capacity() == 0);
-            if !is_expired
-                && !never_fits
+            if let Setback::CrowdedOut = setback
                 && let Some(permit) = self.evict(guard, Need::Entry, writer, take_over)
             {
                 return Ok(permit);
             }
-            if writer.is_some_and(|it| guard.find(it.hash, it.key).is_some()) {
+            if writer.is_present(guard) {
                 return Err(Setback::KeyChanged);
             }
-            if guard.is_still(proof) {
-                return Err(match self.bound.evicting() {
-                    None => Setback::AtCapacity,
-                    Some(evicting) if evicting.limit.capacity() == 0 => Setback::NeverFits,
-                    Some(_) if is_expired => Setback::Expired,
-                    Some(_) => Setback::CrowdedOut,
-                });
+            if guard.permits().is_still(proof) {
+                return Err(setback);
             }
         }
     }
@@ -200,18 +190,17 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let amount = weight.saturating_sub(replacing.map_or(0, |old| old.weight()));
         let has_key_changed = || match *replacing {
             Some(old) => !old.reload().is_some_and(|now| now.is(old)),
-            None => guard.find(writer.hash, writer.key).is_some(),
+            None => writer.is_present(guard),
         };
         // Each failure to shed is followed by another try, since a rival may have shed instead.
         let (mut none_expired, mut none_evictable) = (false, false);
         loop {
             if u64::from(weight) > weights.bound() {
                 // What the key has got meanwhile is out of date too, and must be displaced.
-                return Err(if has_key_changed() {
-                    Setback::KeyChanged
-                } else {
-                    Setback::NeverFits
-                });
+                return match has_key_changed() {
+                    true => Err(Setback::KeyChanged),
+                    false => Err(Setback::NeverFits),
+                };
             } else if let Some(reserved) = weights.try_reserve(amount) {
                 return Ok(reserved);
             } else if !none_expired {
@@ -224,7 +213,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             } else if writer.is_expired {
                 return Err(Setback::Expired);
             } else {
-                none_evictable = self.evict_one(guard, Need::Weight, Some(writer)).is_none();
+                none_evictable = self.evict_one(guard, Need::Weight, writer).is_none();
             }
         }
     }
@@ -248,7 +237,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         reserved.spend();
         if let Some(weights) = self.bound.weights() {
             weights.count_stored(weight);
-            new.guard().slots().note_weight(new.slot(), weight > 0);
+            new.guard().index().note_weight(new.slot(), weight > 0);
         }
     }
 
@@ -264,11 +253,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     pub(super) fn count_removed_weight(&self, guard: &Guard<K, V>, weight: u32) {
-        let weights = self
-            .bound
-            .weights()
-            .filter(|_| std::mem::needs_drop::<(K, V)>());
-        if weights.is_some_and(|weights| weights.count_removed(weight)) {
+        if let Some(weights) = self.bound.weights()
+            && std::mem::needs_drop::<(K, V)>()
+            && weights.count_removed(weight)
+        {
             guard.flush_soon();
         }
     }

@@ -52,10 +52,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
     }
 
     /// The time, if some entry may have expired.
-    #[inline]
+    #[inline(always)]
     pub(super) fn due(&self, guard: &Guard<K, V>) -> Option<Moment> {
-        let earliest = Moment::from_bits(guard.slots().least(Order::Deadline)?);
-        self.expiry.has_passed(earliest).then(|| self.expiry.now())
+        let earliest = Moment::from_bits(guard.index().least(Order::Deadline)?);
+        self.expiry.has_reached(earliest).then(|| self.expiry.now())
     }
 
     /// Removes up to `budget` entries from the next bucket that is due, and says how many.
@@ -109,13 +109,11 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         scan: &mut Scan,
         end: &mut dyn FnMut(Entry<'g, K, V>) -> bool,
     ) -> Option<()> {
-        let slots = guard.slots();
-        let (segment, bucket) = slots.next_at_most(Order::Deadline, now.bits(), scan)?;
-        segment
-            .slots_of(bucket)
-            .for_each(|slot| slots.prefetch(slot));
+        let index = guard.index();
+        let (segment, bucket) = index.next_at_most(Order::Deadline, now.bits(), scan)?;
+        (segment.slots_of(bucket)).for_each(|slot| index.prefetch_to_write(slot));
         // The entry that holds the bucket's bound goes last, so that the bound is corrected once.
-        let witness = slots.witness(Order::Deadline, segment, bucket);
+        let witness = index.witness(Order::Deadline, segment, bucket);
         let others = (segment.slots_of(bucket))
             .filter(|slot| witness.is_none_or(|it| it.number() != slot.number()));
         for slot in others.chain(witness) {
@@ -127,7 +125,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 found = entry.reload();
             }
         }
-        slots.correct(Order::Deadline, segment, bucket, now.bits());
+        index.correct_up_to(Order::Deadline, segment, bucket, now.bits());
         Some(())
     }
 }

@@ -7,7 +7,8 @@ use super::room::{Room, Setback};
 use super::write::{Rule, Write, Written};
 use super::{Bound, Core, Draft, Entry, Guard, Refused};
 use crate::error::{Full, FullReason};
-use crate::raw::{Deadline, Exit, Item, KeyHash, NoSlot, Tier};
+use crate::expiry::Life;
+use crate::raw::{Deadline, Exit, KeyHash, Moment, NoSlot, Tier};
 use crate::sync::Raised;
 
 impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
@@ -91,7 +92,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         self.unexpired(old).filter(|now| now.is(old))?;
         self.try_end_apart(old, Exit::Replaced).then_some(())?;
         drop(held_back);
-        Some(self.leave_unstored(draft, write, Some(old.item()), why))
+        Some(self.leave_unstored(draft, write, Some(old), why))
     }
 
     /// The write may count as stored and at once gone again: expired, or evicted by the writes in
@@ -100,7 +101,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         &self,
         draft: &mut Draft<'g, K, V>,
         write: Write<'_>,
-        old: Option<Item<'g, K, V>>,
+        old: Option<Entry<'g, K, V>>,
         why: Setback,
     ) -> Written<'g, K, V> {
         let (guard, local) = (draft.guard(), draft.guard().local());
@@ -111,8 +112,13 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
             _ => (old.is_some() || matches!(write.rule, Rule::Overwrite)).then_some(Exit::Evicted),
         };
         self.count_removed_weight(guard, write.weight);
-        let deadline = self.expiry.start(draft, write.life, None);
-        let new = draft.leave_unstored(deadline.unwrap_or(Deadline::NEVER));
+        // If the old entry has expired by now, so has one that goes on from it.
+        let deadline = self.start(
+            draft,
+            write,
+            old.filter(|_| matches!(write.life, Life::Kept)),
+        );
+        let new = draft.leave_unstored(deadline.unwrap_or(Deadline::at(Moment::ZERO)));
         // A callback that writes would otherwise cause itself again and again.
         let outermost = local.is_passing_through.enter();
         let exit = exit.filter(|_| outermost.is_some() && !local.nesting.is_nested());
@@ -130,7 +136,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         }
         Written {
             new,
-            old,
+            old: old.map(Entry::item),
             was_kept: exit.is_some(),
         }
     }

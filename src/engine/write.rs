@@ -15,6 +15,7 @@ use super::{Bound, Core, Draft, Entry, Guard, Load, Refused};
 use crate::cold::{cold_path, out_of_line};
 use crate::error::{Full, FullReason};
 use crate::expiry::{Life, Ttl};
+use crate::hooks::{ARRIVALS, EXITS};
 use crate::raw::{Addition, Arrival, Deadline, Exit, Item, KeyHash, Permit};
 use crate::unwind::FirstPanic;
 
@@ -22,6 +23,8 @@ use crate::unwind::FirstPanic;
 pub(super) struct Write<'a> {
     pub(super) hash: KeyHash,
     pub(super) life: Life,
+    /// Whether it may have times even in place of an entry that has none.
+    pub(super) is_timed: bool,
     pub(super) weight: u32,
     pub(super) rule: Rule<'a>,
 }
@@ -76,9 +79,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         rule: Rule<'a>,
     ) -> Write<'a> {
         let weight = (self.bound.weights()).map_or(1, |it| it.weigh(draft.key(), draft.value()));
+        let is_timed = self.expiry.is_timed(life);
         // Once for each value and not in each try, where it could spoil every one by using the key.
-        if self.expiry.times_writes
-            && let (Life::New(Ttl::Default), Some(choose)) = (life, &self.hooks.ttl_from)
+        if let (true, Life::New(Ttl::Default), Some(choose)) =
+            (is_timed, life, &self.hooks.ttl_from)
         {
             cold_path();
             life = Life::New(choose(draft.key(), draft.value()));
@@ -86,9 +90,25 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         Write {
             hash,
             life,
+            is_timed,
             weight,
             rule,
         }
+    }
+
+    /// The draft's deadline. `None` if the entry that it is to replace has expired.
+    #[inline(always)]
+    pub(super) fn start(
+        &self,
+        draft: &Draft<'_, K, V>,
+        write: Write<'_>,
+        old: Option<Entry<'_, K, V>>,
+    ) -> Option<Deadline> {
+        if !write.is_timed && !old.is_some_and(Entry::expires) {
+            return Some(Deadline::NEVER);
+        }
+        cold_path();
+        self.expiry.start(draft, write.life, old)
     }
 
     /// Stores the draft, if the key still has what was `found`.
@@ -101,9 +121,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         found: Option<Entry<'g, K, V>>,
     ) -> Result<Written<'g, K, V>, Setback> {
         match found {
-            Some(old) => self
-                .try_replace(draft, room, write, old)
-                .ok_or(Setback::KeyChanged),
+            Some(old) => (self.try_replace(draft, room, write, old)).ok_or(Setback::KeyChanged),
             None => self.try_add(draft, room, write),
         }
     }
@@ -141,15 +159,13 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         write: Write<'_>,
         old: Entry<'g, K, V>,
     ) -> Option<Written<'g, K, V>> {
-        let deadline = self.expiry.start(draft, write.life, Some(old))?;
+        let deadline = self.start(draft, write, Some(old))?;
         let mut weight = None;
         if let Some(weights) = self.bound.weights() {
             cold_path();
             draft.set_weight(write.weight);
-            let (writer, held_back) = (
-                Writer::new(write, old.key(), deadline),
-                room.hold_back(&self.hooks),
-            );
+            let writer = Writer::new(write, old.key(), deadline);
+            let held_back = room.hold_back(&self.hooks);
             match self.reserve_weight(old.guard(), weights, &writer, &Some(old)) {
                 Ok(reserved) => weight = Some(reserved),
                 Err(Setback::KeyChanged) => return None,
@@ -160,7 +176,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
                 }
             }
         }
-        let new = old.replace(draft, deadline, self.hooks.on_add.is_some())?;
+        let new = old.replace(draft, deadline, self.hooks.hears(ARRIVALS))?;
         // Room from an add that lost its race must not be held through the callbacks.
         room.release_permit();
         // First, or it would be listed among those with weight by its old stamp.
@@ -181,14 +197,15 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         write: Write<'_>,
     ) -> Result<Written<'g, K, V>, Setback> {
         let (guard, hash) = (draft.guard(), write.hash);
-        let deadline = self
-            .expiry
-            .start(draft, write.life, None)
-            .unwrap_or(Deadline::NEVER);
+        let deadline = self.start(draft, write, None).unwrap_or(Deadline::NEVER);
         let weight = self.make_room(draft, room, write, deadline)?;
         let mut usage = None;
         if let Some(evicting) = self.bound.evicting() {
-            usage = Some(evicting.policy.admit(guard, &guard.local().eviction, hash));
+            usage = Some(
+                evicting
+                    .policy
+                    .admit(guard.index(), &guard.local().eviction, hash),
+            );
         }
         let may_meet_load = matches!(write.rule, Rule::Load(_))
             || (self.bound.evicting().is_some() && self.expiry.refreshes());
@@ -196,12 +213,12 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         let arrival = Arrival {
             hash,
             deadline,
-            unheard: self.hooks.on_add.is_some(),
+            unheard: self.hooks.hears(ARRIVALS),
             usage,
             veto: veto.as_ref().map(|veto| veto as _),
         };
         // Before it can be seen, so that the count is never too low.
-        let counted = (!B::IS_BOUNDED).then(|| guard.counted_permit());
+        let counted = (!B::IS_BOUNDED).then(|| guard.permits().overdraw());
         let (new, panic) = match draft.add(arrival, self.rehash()) {
             Addition::Won(new, panic) => (new, panic),
             Addition::Lost => return Err(Setback::KeyChanged),
@@ -228,19 +245,11 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         if let Rule::Load(load) = rule {
             panic.catch(|| load.finish());
         }
-        let event = if old.is_some() {
-            Event::Replacement
-        } else {
-            Event::Add
-        };
+        let event = old.map_or(Event::Add, |_| Event::Replacement);
         count(new.guard(), |it| it.event(event, new.slot().tier()));
         // A replacement takes no more room, unless by its weight.
-        let is_over_bounds = if old.is_some() {
-            self.is_over_weight()
-        } else {
-            self.is_over_bounds()
-        };
-        if self.hooks.on_add.is_some() | self.hooks.hears_exits() | is_over_bounds {
+        let is_over_bounds = (old.is_none() && self.is_over_capacity()) || self.is_over_weight();
+        if self.hooks.hears(ARRIVALS | EXITS) || is_over_bounds {
             cold_path();
             if let Some(old) = old {
                 self.hooks.queue_exit(old, Exit::Replaced);
@@ -266,7 +275,7 @@ impl<K: Hash + Eq, V, S: BuildHasher, B: Bound<K, V>> Core<K, V, S, B> {
         hooks.drain(guard, &guard.local().nesting, &mut panic);
         if let Some(on_add) = &hooks.on_add {
             panic.catch(|| on_add(new.key(), new.value()));
-            if let Some(exit) = new.mark_heard().filter(|_| hooks.hears_exits()) {
+            if let Some(exit) = new.mark_heard().filter(|_| hooks.hears(EXITS)) {
                 new.queue_exit(exit);
                 hooks.drain(guard, &guard.local().nesting, &mut panic);
             }

@@ -18,8 +18,6 @@ mod tuning;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use crossbeam_utils::CachePadded;
-
 use self::cell::{Cell8, Cell16};
 use self::hand::{Candidates, Hand};
 use self::history::History;
@@ -28,8 +26,8 @@ use self::recent::Recent;
 use self::tuning::{Evidence, Tuning};
 use super::{Need, Population};
 use crate::cold::out_of_line;
-use crate::raw::{Guard, KeyHash, Local, Slot, Slots, Swap};
-use crate::sync::{TINY, Tally};
+use crate::raw::{KeyHash, PinnedIndex, Slot, Swap};
+use crate::sync::{Apart, TINY, Tally};
 
 /// About as many entries as a bucket holds.
 const BUCKETFUL: u16 = 8;
@@ -69,16 +67,16 @@ pub(crate) struct Adaptive {
     /// Empty until the first eviction.
     history: Swap<History>,
     /// Apart from what every use reads.
-    often_written: CachePadded<(Hand, Tuning)>,
+    often_written: Apart<(Hand, Tuning)>,
 }
 
 impl Default for Adaptive {
     fn default() -> Self {
         Self {
-            limits: AtomicU64::new(Limits::INITIAL.to_bits()),
+            limits: AtomicU64::new(Limits::initial().to_bits()),
             evicts_recent: AtomicBool::new(true),
             history: Swap::default(),
-            often_written: CachePadded::default(),
+            often_written: Apart::default(),
         }
     }
 }
@@ -107,9 +105,9 @@ impl Adaptive {
     /// Most misses are followed by an add, which looks in the history anyway. So a miss is looked
     /// up only when the next one shows that no add came.
     #[inline]
-    pub(super) fn missed<K, V, L: Local>(
+    pub(crate) fn missed(
         &self,
-        guard: &Guard<K, V, L>,
+        index: PinnedIndex<'_>,
         thread: &ThreadState,
         hash: KeyHash,
         population: impl FnOnce() -> Population,
@@ -121,66 +119,56 @@ impl Adaptive {
         thread.last_miss.set(hash.bits());
         if previous != 0 {
             out_of_line(move || {
-                if self
-                    .recall(guard, thread, KeyHash::from_bits(previous))
-                    .is_some()
-                {
-                    self.count_in_batch(guard, thread, population);
+                let previous = KeyHash::from_bits(previous);
+                if self.recall(index, thread, previous).is_some() {
+                    self.count_in_batch(index, thread, population);
                 }
             });
         }
     }
 
     #[inline(always)]
-    pub(super) fn admit<K, V, L: Local>(
-        &self,
-        guard: &Guard<K, V, L>,
-        thread: &ThreadState,
-        hash: KeyHash,
-    ) -> u16 {
+    pub(super) fn admit(&self, index: PinnedIndex<'_>, thread: &ThreadState, hash: KeyHash) -> u16 {
         if thread.last_miss.get() == hash.bits() {
             thread.last_miss.set(0);
         }
-        let class = self.recall(guard, thread, hash).unwrap_or(Class::New);
+        let class = self.recall(index, thread, hash).unwrap_or(Class::New);
         self.limits().first_rank(class).0
     }
 
     /// If the key is in the history, learns from its miss, and gives the class that it deserves.
     #[inline(always)]
-    fn recall<K, V, L: Local>(
-        &self,
-        guard: &Guard<K, V, L>,
-        thread: &ThreadState,
-        hash: KeyHash,
-    ) -> Option<Class> {
+    fn recall(&self, index: PinnedIndex<'_>, thread: &ThreadState, hash: KeyHash) -> Option<Class> {
         let limits = self.limits();
-        let record = guard.load(&self.history)?.find(hash, limits.now())?;
+        let record = index.load(&self.history)?.find(hash, limits.now())?;
         thread.evidence.count_miss(record, limits);
         // It would still be here if it had been protected.
         let is_in_time = record.age < limits.tenure();
-        Some(if record.class == Class::Protected || is_in_time {
-            Class::Protected
-        } else {
-            Class::Seen
-        })
+        match record.class == Class::Protected || is_in_time {
+            true => Some(Class::Protected),
+            false => Some(Class::Seen),
+        }
     }
 
+    /// The key that was admitted is in `slot`. `population` is called only now and then.
     #[inline]
-    pub(super) fn added<K, V, L: Local>(
+    pub(crate) fn added(
         &self,
-        guard: &Guard<K, V, L>,
+        index: PinnedIndex<'_>,
         thread: &ThreadState,
         slot: Slot<'_>,
         population: impl FnOnce() -> Population,
     ) {
-        thread.recent.push(&thread.oldest_recent, slot);
-        self.count_in_batch(guard, thread, population);
+        if self.evicts_recent.load(Relaxed) {
+            thread.recent.push(&thread.oldest_recent, slot);
+        }
+        self.count_in_batch(index, thread, population);
     }
 
     #[inline]
-    fn count_in_batch<K, V, L: Local>(
+    fn count_in_batch(
         &self,
-        guard: &Guard<K, V, L>,
+        index: PinnedIndex<'_>,
         thread: &ThreadState,
         population: impl FnOnce() -> Population,
     ) {
@@ -188,7 +176,7 @@ impl Adaptive {
             Some(left) => thread.left_in_batch.set(left),
             None => out_of_line(move || {
                 let Population { all, evictable } = population();
-                self.fit_history(guard, evictable, thread.evidence.has_victims());
+                self.fit_history(index, evictable, thread.evidence.has_victims());
                 self.often_written.0.set_density(evictable, all);
                 self.end_batch(thread, evictable as u32);
             }),
@@ -197,10 +185,8 @@ impl Adaptive {
 
     fn end_batch(&self, thread: &ThreadState, entries: u32) {
         let added = thread.batch.get().max(1);
-        let (ticks, probation) = self
-            .often_written
-            .1
-            .update(&thread.evidence, added, entries);
+        let (_, tuning) = &*self.often_written;
+        let (ticks, probation) = tuning.update(&thread.evidence, added, entries);
         // A tick of a small cache is so short that it would not outlast the next few writes.
         let shortest = (u32::from(TURN) * recent::LENGTH as u32 / entries.max(1))
             .clamp(1, u32::from(TURN / 4));
@@ -216,45 +202,44 @@ impl Adaptive {
         thread.left_in_batch.set(batch - 1);
     }
 
-    pub(super) fn shrink<K, V, L: Local>(&self, guard: &Guard<K, V, L>, entries: usize) {
+    /// Gives back what a cache of so many `entries` does not need.
+    pub(crate) fn shrink(&self, index: PinnedIndex<'_>, entries: usize) {
         self.often_written.1.shrink_to(entries as u64);
-        self.fit_history(guard, entries, false);
+        self.fit_history(index, entries, false);
     }
 
     /// Replaces a history of the wrong size, and makes the first if `is_needed`.
-    fn fit_history<K, V, L: Local>(&self, guard: &Guard<K, V, L>, entries: usize, is_needed: bool) {
-        let old = guard.load(&self.history);
+    fn fit_history(&self, index: PinnedIndex<'_>, entries: usize, is_needed: bool) {
+        let old = index.load(&self.history);
         if old.map_or(is_needed, |old| !old.suits(entries))
             // Without memory it goes on as it is.
             && let Ok(new) = History::new(entries)
         {
             // If another thread has replaced it, that one will do.
-            let _ = guard.replace(&self.history, old, new, old.map_or(0, History::bytes));
+            index.replace(&self.history, old, new, old.map_or(0, History::bytes));
         }
     }
 
     #[inline]
-    pub(super) fn evict<'g, K, V, L: Local, T>(
+    pub(super) fn evict<'g, T>(
         &self,
-        guard: &'g Guard<K, V, L>,
+        index: PinnedIndex<'g>,
         thread: &ThreadState,
         need: Need,
         try_evict: impl Fn(Slot<'g>) -> Option<(KeyHash, T)>,
     ) -> Option<T> {
         let mut moves = 0;
-        while let Some((slot, rank)) = self.next_victim(guard.slots(), thread, need, &mut moves) {
+        while let Some((slot, rank)) = self.next_victim(index, thread, need, &mut moves) {
             let Some((hash, evicted)) = try_evict(slot) else {
                 continue;
             };
             thread.debt.set(thread.debt.get().saturating_sub(EFFORT));
             thread.evidence.count_victim(rank.class());
-            if let Some(history) = guard.load(&self.history) {
-                let is_protected = rank.class() == Class::Protected;
+            if let Some(history) = index.load(&self.history) {
                 // A protected key's last use may be too long ago for a record to tell.
-                let time = if is_protected {
-                    self.limits().now()
-                } else {
-                    rank.last_use()
+                let time = match rank.class() {
+                    Class::Protected => self.limits().now(),
+                    Class::New | Class::Seen => rank.last_use(),
                 };
                 history.record(hash, rank.class(), time);
             }
@@ -267,25 +252,25 @@ impl Adaptive {
     #[inline(always)]
     fn next_victim<'g>(
         &self,
-        slots: Slots<'g>,
+        index: PinnedIndex<'g>,
         thread: &ThreadState,
         need: Need,
         moves: &mut u64,
     ) -> Option<(Slot<'g>, Rank)> {
         let ranked = |slot: Slot<'g>| (slot, Rank(slot.rank().load(Relaxed)));
         if self.evicts_recent.load(Relaxed)
-            && let Some((slot, rank)) = thread.recent.take(&thread.oldest_recent, slots).map(ranked)
+            && let Some((slot, rank)) = thread.recent.take(&thread.oldest_recent, index).map(ranked)
             && rank.class() != Class::Protected
         {
             return Some((slot, rank));
         }
         loop {
-            match thread.candidates.pop(slots).map(ranked) {
+            match thread.candidates.pop(index).map(ranked) {
                 Some((slot, rank)) if self.limits().time_left(rank) == 0 => {
                     return Some((slot, rank));
                 }
                 Some(_) => {}
-                None if self.move_hand(slots, thread, need, *moves) => *moves += 1,
+                None if self.move_hand(index, thread, need, *moves) => *moves += 1,
                 None => return None,
             }
         }
@@ -293,7 +278,13 @@ impl Adaptive {
 
     /// Shortens tenure whenever victims are too hard to find, which is all that ever shortens it.
     #[inline(never)]
-    fn move_hand(&self, slots: Slots<'_>, thread: &ThreadState, need: Need, moves: u64) -> bool {
+    fn move_hand(
+        &self,
+        index: PinnedIndex<'_>,
+        thread: &ThreadState,
+        need: Need,
+        moves: u64,
+    ) -> bool {
         let (hand, tuning) = &*self.often_written;
         // In a small cache, more would find nothing new.
         let two_laps = 2 * (tuning.entries() + u64::from(BUCKETFUL));
@@ -306,7 +297,7 @@ impl Adaptive {
             self.change_limits(Limits::shortened);
             debt = most_debt.saturating_sub(RESPITE);
         }
-        let passed = hand.advance(slots, self.limits(), need, &thread.candidates);
+        let passed = hand.advance(index, self.limits(), need, &thread.candidates);
         thread.debt.set(debt + passed.unwrap_or(0));
         passed.is_some()
     }
@@ -315,7 +306,7 @@ impl Adaptive {
         (!self.limits().age(Rank(slot.rank().load(Relaxed)))).into()
     }
 
-    pub(super) fn bytes<K, V, L: Local>(&self, guard: &Guard<K, V, L>) -> usize {
-        guard.load(&self.history).map_or(0, History::bytes)
+    pub(crate) fn bytes(&self, index: PinnedIndex<'_>) -> usize {
+        index.load(&self.history).map_or(0, History::bytes)
     }
 }

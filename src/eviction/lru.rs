@@ -1,11 +1,9 @@
 //! Exact LRU without a list: a use stamps its slot, and the index's bounds lead to the oldest stamp
 //! in logarithmic time.
 
-use crossbeam_utils::CachePadded;
-
 use super::Need;
-use crate::raw::{Order, Scan, Slot, Slots};
-use crate::sync::{AtomicU64, Ordering::Relaxed, TINY};
+use crate::raw::{Order, PinnedIndex, Scan, Slot};
+use crate::sync::{Apart, AtomicU64, Ordering::Relaxed, TINY};
 
 /// How often an eviction corrects the bounds, or meets an entry in flight, before it gives up.
 const PATIENCE: usize = if TINY { 6 } else { 256 };
@@ -13,7 +11,7 @@ const PATIENCE: usize = if TINY { 6 } else { 256 };
 #[derive(Default)]
 pub(crate) struct Lru {
     /// Relaxed: uses that do not overlap are ordered by whatever keeps them apart.
-    latest: CachePadded<AtomicU64>,
+    latest: Apart<AtomicU64>,
 }
 
 impl Lru {
@@ -23,31 +21,30 @@ impl Lru {
 
     #[cold]
     #[inline(never)]
-    pub(super) fn touch<'g>(&self, slots: Slots<'g>, slot: Slot<'g>) {
+    pub(super) fn touch<'g>(&self, index: PinnedIndex<'g>, slot: Slot<'g>) {
         if slot.stamp() != self.latest.load(Relaxed) {
-            slots.set_stamp(slot, self.next_stamp());
+            index.set_stamp(slot, self.next_stamp());
         }
     }
 
     pub(super) fn evict<'g, T>(
         &self,
-        slots: Slots<'g>,
+        index: PinnedIndex<'g>,
         need: Need,
         try_evict: impl Fn(Slot<'g>) -> Option<T>,
     ) -> Option<T> {
-        let order = if need == Need::Weight {
-            Order::Weighted
-        } else {
-            Order::Stamp
+        let order = match need {
+            Need::Entry => Order::Stamp,
+            Need::Weight => Order::Weighted,
         };
         let mut restamped = None;
         for _ in 0..PATIENCE {
-            let least = slots.least(order)?;
-            let Some((segment, bucket)) = slots.next_at_most(order, least, &mut Scan::from(0))
+            let least = index.least(order)?;
+            let Some((segment, bucket)) = index.next_at_most(order, least, &mut Scan::from(0))
             else {
                 continue;
             };
-            match slots.witness(order, segment, bucket) {
+            match index.witness(order, segment, bucket) {
                 Some(slot) if slot.stamp() <= least => {
                     if let Some(evicted) = try_evict(slot) {
                         return Some(evicted);
@@ -57,9 +54,9 @@ impl Lru {
                         return None;
                     }
                     // It is in the middle of a write, which is a use.
-                    slots.set_stamp(slot, *restamped.insert(self.next_stamp()));
+                    index.set_stamp(slot, *restamped.insert(self.next_stamp()));
                 }
-                _ => slots.correct(order, segment, bucket, least),
+                _ => index.correct_up_to(order, segment, bucket, least),
             }
         }
         None

@@ -8,14 +8,13 @@ mod limit;
 mod lru;
 mod weights;
 
-pub(crate) use adaptive::ThreadState;
+pub(crate) use adaptive::{Adaptive, ThreadState};
 pub(crate) use limit::Limit;
 pub(crate) use weights::{Reserved, Weigher, Weights};
 
-use self::adaptive::Adaptive;
 use self::lru::Lru;
 use crate::cold::out_of_line;
-use crate::raw::{Guard, KeyHash, Local, Ranking, Slot};
+use crate::raw::{KeyHash, PinnedIndex, Ranking, Slot};
 
 /// How a [`Cache`](crate::Cache) chooses what to evict. Both policies are lock-free.
 ///
@@ -59,7 +58,6 @@ pub(crate) struct Population {
     pub(crate) evictable: usize,
 }
 
-#[allow(clippy::large_enum_variant, reason = "there is one for each cache")]
 pub(crate) enum Policy {
     Adaptive(Adaptive),
     Lru(Lru),
@@ -83,70 +81,37 @@ impl Policy {
 
     /// What to record for a key that is about to be added.
     #[inline(always)]
-    pub(crate) fn admit<K, V, L: Local>(
-        &self,
-        guard: &Guard<K, V, L>,
-        thread: &ThreadState,
-        hash: KeyHash,
-    ) -> u64 {
+    pub(crate) fn admit(&self, index: PinnedIndex<'_>, thread: &ThreadState, hash: KeyHash) -> u64 {
         match self {
-            Self::Adaptive(policy) => policy.admit(guard, thread, hash).into(),
+            Self::Adaptive(policy) => policy.admit(index, thread, hash).into(),
             Self::Lru(policy) => policy.next_stamp(),
-        }
-    }
-
-    /// The key that was admitted is in `slot`. `population` is called only now and then.
-    #[inline]
-    pub(crate) fn added<K, V, L: Local>(
-        &self,
-        guard: &Guard<K, V, L>,
-        thread: &ThreadState,
-        slot: Slot<'_>,
-        population: impl FnOnce() -> Population,
-    ) {
-        if let Self::Adaptive(policy) = self {
-            policy.added(guard, thread, slot, population);
-        }
-    }
-
-    /// A get found nothing.
-    #[inline]
-    pub(crate) fn missed<K, V, L: Local>(
-        &self,
-        guard: &Guard<K, V, L>,
-        thread: &ThreadState,
-        hash: KeyHash,
-        population: impl FnOnce() -> Population,
-    ) {
-        if let Self::Adaptive(policy) = self {
-            policy.missed(guard, thread, hash, population);
         }
     }
 
     /// The entry in `slot` was used. It may have left since.
     #[inline(always)]
-    pub(crate) fn touch<'g, K, V, L: Local>(&self, guard: &'g Guard<K, V, L>, slot: Slot<'g>) {
+    pub(crate) fn touch<'g>(&self, index: PinnedIndex<'g>, slot: Slot<'g>) {
         match self {
             Self::Adaptive(policy) => policy.touch(slot),
-            Self::Lru(policy) => policy.touch(guard.slots(), slot),
+            Self::Lru(policy) => policy.touch(index, slot),
         }
     }
 
     /// Offers victims until `try_evict` gives the hash of one that it evicted. The search is
     /// bounded, and `None` says that it failed.
     #[inline]
-    pub(crate) fn evict<'g, K, V, L: Local, T>(
+    pub(crate) fn evict<'g, T>(
         &self,
-        guard: &'g Guard<K, V, L>,
+        index: PinnedIndex<'g>,
         thread: &ThreadState,
         need: Need,
         try_evict: impl Fn(Slot<'g>) -> Option<(KeyHash, T)>,
     ) -> Option<T> {
         match self {
-            Self::Adaptive(policy) => policy.evict(guard, thread, need, try_evict),
-            Self::Lru(policy) => out_of_line(move || {
-                policy.evict(guard.slots(), need, |slot| Some(try_evict(slot)?.1))
-            }),
+            Self::Adaptive(policy) => policy.evict(index, thread, need, try_evict),
+            Self::Lru(lru) => {
+                out_of_line(move || lru.evict(index, need, |it| Some(try_evict(it)?.1)))
+            }
         }
     }
 
@@ -155,21 +120,6 @@ impl Policy {
         match self {
             Self::Adaptive(policy) => policy.recency(slot),
             Self::Lru(_) => slot.stamp(),
-        }
-    }
-
-    /// Gives back what a cache of `len` entries does not need.
-    pub(crate) fn shrink<K, V, L: Local>(&self, guard: &Guard<K, V, L>, len: usize) {
-        if let Self::Adaptive(policy) = self {
-            policy.shrink(guard, len);
-        }
-    }
-
-    /// What it has allocated beside the index.
-    pub(crate) fn bytes<K, V, L: Local>(&self, guard: &Guard<K, V, L>) -> usize {
-        match self {
-            Self::Adaptive(policy) => policy.bytes(guard),
-            Self::Lru(_) => 0,
         }
     }
 }

@@ -63,11 +63,8 @@ impl<K, V> Weights<K, V> {
         loop {
             let seen = self.total();
             let raised = seen.checked_add(amount).filter(|&it| it <= self.bound());
-            if amount == 0
-                || total
-                    .compare_exchange(seen, raised?, SeqCst, SeqCst)
-                    .is_ok()
-            {
+            let exchange = |raised| total.compare_exchange(seen, raised, SeqCst, SeqCst);
+            if amount == 0 || exchange(raised?).is_ok() {
                 return Some(Reserved { total, amount });
             }
         }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::sync::{AtomicU64, Ordering};
+use crate::sync::{AtomicU64, Ordering::SeqCst};
 
 /// A source of time for expiry, in place of the system's monotonic clock.
 ///
@@ -80,21 +80,16 @@ impl ManualClock {
     /// Moves the time forward. It stops at about 584 years.
     pub fn advance(&self, by: Duration) {
         let by = u64::try_from(by.as_nanos()).unwrap_or(u64::MAX);
-        let mut now = self.nanos.load(Ordering::SeqCst);
-        while let Err(current) = self.nanos.compare_exchange(
-            now,
-            now.saturating_add(by),
-            Ordering::SeqCst,
-            Ordering::SeqCst,
-        ) {
-            now = current;
+        let (nanos, mut now) = (&self.nanos, self.nanos.load(SeqCst));
+        while let Err(later) = nanos.compare_exchange(now, now.saturating_add(by), SeqCst, SeqCst) {
+            now = later;
         }
     }
 }
 
 impl Clock for ManualClock {
     fn now(&self) -> Duration {
-        Duration::from_nanos(self.nanos.load(Ordering::SeqCst))
+        Duration::from_nanos(self.nanos.load(SeqCst))
     }
 }
 

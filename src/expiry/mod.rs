@@ -5,7 +5,6 @@
 //! are not rare, so that only they pay for saving registers around the call.
 
 mod clock;
-
 mod reading;
 mod sweeper;
 mod ttl;
@@ -35,8 +34,21 @@ pub(crate) struct Lifetimes {
 pub(crate) enum Life {
     /// It starts now.
     New(Ttl),
-    /// It goes on from another entry's deadline, and the ceiling that its maximum lifetime set.
-    Continued(Deadline, Moment),
+    /// It goes on from the entry that it replaces.
+    Kept,
+    /// It goes on from this deadline, and the ceiling that a maximum lifetime set.
+    Copied(Deadline, Moment),
+}
+
+impl Life {
+    /// That of a computed value, which goes on from any entry unless it names a `ttl`.
+    #[inline(always)]
+    pub(crate) fn after(has_entry: bool, ttl: Option<Ttl>) -> Self {
+        match ttl {
+            None if has_entry => Self::Kept,
+            _ => Self::New(ttl.unwrap_or_default()),
+        }
+    }
 }
 
 /// A new entry's deadline, and the times that are kept beside it.
@@ -57,7 +69,7 @@ pub(crate) struct Expiry {
     refresh: Option<Lifetime>,
     fields: usize,
     /// Whether a write that names no lifetime may get a deadline, or has times to record.
-    pub(crate) times_writes: bool,
+    times_writes: bool,
 }
 
 /// Evaluates `$body` with one reading of the clock, which is fine enough for the `$lifetime`s. If a
@@ -89,15 +101,19 @@ impl Expiry {
         lifetimes: Lifetimes,
         has_ttl_from: bool,
     ) -> Self {
+        // One that is too long to end is none, so that a refresh keeps its entry's own lifetime.
+        let default = lifetimes
+            .default
+            .filter(|&it| Moment::new(it) != Moment::NEVER);
         let fields = lifetimes.max.iter().chain(&lifetimes.refresh).count();
         Self {
             clock,
-            default: lifetimes.default.map(Lifetime::new),
+            default: default.map(Lifetime::new),
             reset: lifetimes.reset.map(Lifetime::new),
             max: lifetimes.max.map(Lifetime::new),
             refresh: lifetimes.refresh.map(Lifetime::new),
             fields,
-            times_writes: fields > 0 || lifetimes.default.is_some() || has_ttl_from,
+            times_writes: fields > 0 || default.is_some() || has_ttl_from,
         }
     }
 
@@ -130,7 +146,7 @@ impl Expiry {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn has_reached(&self, moment: Moment) -> bool {
+    pub(crate) fn has_reached(&self, moment: Moment) -> bool {
         cold_path();
         reading!(self, now => now.has_reached(moment))
     }
@@ -145,6 +161,12 @@ impl Expiry {
         }
     }
 
+    /// Whether a write may have times even in place of an entry that has none.
+    #[inline(always)]
+    pub(crate) fn is_timed(&self, life: Life) -> bool {
+        self.times_writes || matches!(life, Life::New(Ttl::After(_)) | Life::Copied(..))
+    }
+
     /// The deadline for a draft, whose other times are recorded beside it. `None` if the entry that
     /// it is to replace has expired.
     #[inline(always)]
@@ -154,21 +176,16 @@ impl Expiry {
         life: Life,
         old: Option<Entry<'_, K, V, L>>,
     ) -> Option<Deadline> {
-        let is_endless = matches!(
-            life,
-            Life::New(Ttl::Default | Ttl::Never) | Life::Continued(Deadline::NEVER, _)
-        );
-        if !self.times_writes && is_endless && !old.is_some_and(Entry::expires) {
-            return Some(Deadline::NEVER);
-        }
-        cold_path();
+        let life = match (life, old) {
+            (Life::Kept, Some(old)) => self.copy_of(old),
+            _ => life,
+        };
         let old = old.map_or(Deadline::NEVER, Entry::deadline);
         if self.fields == 0 {
             return match life {
                 Life::New(ttl) => self.after_set(old, ttl),
-                Life::Continued(deadline, _) => {
-                    (!self.has_passed(old.moment())).then_some(deadline)
-                }
+                Life::Copied(deadline, _) => (!self.has_passed(old.moment())).then_some(deadline),
+                Life::Kept => unreachable!("it replaces an entry"),
             };
         }
         let times = self.times(&life, old)?;
@@ -186,7 +203,7 @@ impl Expiry {
         let own = &mut None;
         let ttl = match *life {
             Life::New(ttl) => self.lifetime(ttl, own),
-            Life::Continued(..) => None,
+            Life::Kept | Life::Copied(..) => None,
         };
         // `lifetime_of` needs the distance between two of these, which rounding would wear away.
         if self.refresh.is_some() && self.default.is_none() {
@@ -206,16 +223,13 @@ impl Expiry {
         let after =
             |lifetime: Option<&Lifetime>| lifetime.map_or(Moment::NEVER, |it| now.deadline(it));
         let (mut deadline, ceiling) = match *life {
-            Life::New(_) => (Deadline::at(after(ttl)), after(self.max.as_ref())),
-            Life::Continued(deadline, ceiling) => (deadline, ceiling),
+            Life::Copied(deadline, ceiling) => (deadline, ceiling),
+            _ => (Deadline::at(after(ttl)), after(self.max.as_ref())),
         };
         if self.max.is_some() {
             deadline = capped(deadline, ceiling);
         }
-        let refresh = self
-            .refresh
-            .as_ref()
-            .map_or(Moment::NEVER, |it| now.after(it));
+        let refresh = (self.refresh.as_ref()).map_or(Moment::NEVER, |it| now.after(it));
         (!now.has_reached(old.moment())).then_some(Times {
             deadline,
             ceiling,
@@ -235,8 +249,8 @@ impl Expiry {
 
     /// For an entry that carries on from this one.
     #[inline(always)]
-    pub(crate) fn life_of<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> Life {
-        Life::Continued(entry.deadline(), self.ceiling(entry))
+    pub(crate) fn copy_of<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> Life {
+        Life::Copied(entry.deadline(), self.ceiling(entry))
     }
 
     #[inline(always)]
@@ -253,24 +267,15 @@ impl Expiry {
     /// What stands for the default in a refresh of this entry. Where there is none, that is the
     /// time from its writing to its deadline.
     pub(crate) fn lifetime_of<K, V, L: Local>(&self, entry: Entry<'_, K, V, L>) -> Ttl {
-        let Some(refresh) = self
-            .refresh
-            .filter(|_| self.default.is_none() && !entry.deadline().is_endless())
-        else {
+        let is_inherited = self.default.is_none() && !entry.deadline().is_endless();
+        let (true, Some(refresh)) = (is_inherited, self.refresh) else {
             return Ttl::Default;
         };
         let due = Moment::from_bits(entry.field(self.fields - 1)).as_duration();
         let written = due.saturating_sub(refresh.duration());
-        let lifetime = entry
-            .deadline()
-            .moment()
-            .as_duration()
-            .saturating_sub(written);
+        let lifetime = (entry.deadline().moment().as_duration()).saturating_sub(written);
         // Uses that put its deadline off have not made its lifetime longer.
-        Ttl::After(
-            self.reset
-                .map_or(lifetime, |it| lifetime.min(it.duration())),
-        )
+        Ttl::After(lifetime.min(self.reset.map_or(lifetime, Lifetime::duration)))
     }
 
     pub(crate) fn has_default(&self) -> bool {

@@ -53,7 +53,7 @@ impl<K, V> Call<K, V> {
             runner: Tally::default(),
             place: Tally::default(),
             bulk_removals: Tally::default(),
-            company: OnceBox::new(),
+            company: OnceBox::default(),
         })
     }
 

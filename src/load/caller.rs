@@ -233,10 +233,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Caller<'_, K, V, S> {
             return;
         };
         let lifetime_to_load = |key| self.core.lifetime_to_load(self.miss.hash, key);
-        let lifetime = call
-            .key()
-            .as_ref()
-            .map_or(Some(Ttl::Default), lifetime_to_load);
+        let lifetime = (call.key().as_ref()).map_or(Some(Ttl::Default), lifetime_to_load);
         if let Some(lifetime) = lifetime {
             self.miss.inherited = lifetime;
         } else {

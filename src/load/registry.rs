@@ -13,7 +13,7 @@ pub(crate) struct Loads<K, V>(OnceBox<[Mutex<Listings<K, V>>; SHARDS]>);
 
 impl<K, V> Default for Loads<K, V> {
     fn default() -> Self {
-        Self(OnceBox::new())
+        Self(OnceBox::default())
     }
 }
 
@@ -141,7 +141,7 @@ impl<K, V> Listings<K, V> {
         core.pin().run_quietly(|guard| {
             let Self { map, calls, .. } = &mut *lock(shard);
             if map.is_full() || map.is_sparse() {
-                let moves = map.resize(core.watches(), hash, guard);
+                let moves = map.resize(core.watches(), hash, guard.index());
                 let mut old = std::mem::replace(calls, (0..map.places()).map(|_| None).collect());
                 for (from, to) in moves {
                     calls[to] = old[from].take().inspect(|it| it.call.set_place(to));

@@ -83,10 +83,8 @@ where
             let shared = Self { cache, loading };
             // It waits for the task, and goes on as any other caller if that is lost.
             caller.role = Role::Waiter(call.clone(), call.expect_company().queue.observe());
-            let (mut unstarted, loader) = (
-                Unstarted(shared, caller.miss, Some(call)),
-                claim(loader.clone()),
-            );
+            let mut unstarted = Unstarted(shared, caller.miss, Some(call));
+            let loader = claim(loader.clone());
             spawn(Box::pin(async move {
                 // The waiters get the result from the call.
                 let leader = unstarted.start();

@@ -62,15 +62,15 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
         rehash: impl Rehash<K>,
     ) -> Addition<'g, K, V, L> {
         let (guard, hash, id) = (self.guard, arrival.hash, self.id);
-        let (index, pin) = (&guard.store().index, guard.pin());
+        let index = guard.index();
         assert!(!matches!(self.key, KeySource::BorrowedFrom(_)));
         let live = State::live(arrival.deadline, self.is_linked(), arrival.unheard);
-        let slot = match index.claim_home(pin, hash) {
+        let slot = match index.claim_home(hash) {
             Some(slot) => slot,
             None => {
                 // A key that rivals have seen cannot be handed back, so it is not refused.
                 let collide = live.is_linked() || guard.store().capacity.is_none();
-                match index.claim(pin, hash, collide, &guard.hash_node(rehash)) {
+                match index.claim(hash, collide, &guard.hash_node(rehash)) {
                     Ok(slot) => slot,
                     Err(why) => return Addition::NoSlot(why),
                 }
@@ -82,13 +82,7 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
         self.node.state.prepare(live.claimed());
         slot.publish(id);
         self.key = KeySource::Spent;
-        let mine = Entry {
-            guard,
-            node: self.node,
-            state: live,
-            id,
-            slot,
-        };
+        let mine = Entry::new(guard, (id, self.node), live, slot);
         let mut panic = FirstPanic::default();
         // If the segment is open now, any copy of it will see the node.
         if !(slot.segment.is_open()
@@ -108,10 +102,10 @@ impl<'g, K: Eq, V, L: Local> Draft<'g, K, V, L> {
             }
         }
         if live.expires() {
-            index.note_deadline(pin, slot, live, true);
+            index.note_deadline(slot, live, true);
         }
         if arrival.usage.is_some() {
-            index.note_usage(pin, slot);
+            index.note_usage(slot);
         }
         Addition::Won(mine, panic)
     }
@@ -121,9 +115,9 @@ impl<K, V, L: Local> Guard<K, V, L> {
     /// Aborts every undecided add that might be of a key with this hash.
     #[cold]
     pub(crate) fn abort_adds(&self, hash: KeyHash) {
-        for slot in self.store().index.search(self.pin(), hash) {
+        for slot in self.index().search(hash) {
             // A claimed node may become pending instead.
-            while let Some(rival) = self.store().index.node_in(self.pin(), slot)
+            while let Some(rival) = self.index().node_in(slot)
                 && rival.state.is_undecided()
             {
                 rival.abort();
@@ -143,8 +137,8 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
     /// Sees the node committed, or else aborted and its contents moved to a new draft.
     fn contest(self, arrival: Arrival<'_>) -> Result<FirstPanic, Draft<'g, K, V, L>> {
         let hash = arrival.hash;
-        let (index, live) = (&self.guard.store().index, self.state);
-        let own = || index.read(self.guard.pin(), self.id);
+        let (index, live) = (self.guard.index(), self.state);
+        let own = || index.read(self.id);
         let (mut panic, mut was_pending) = (FirstPanic::default(), false);
         let mut twin = None;
         panic.catch(|| {
@@ -171,10 +165,8 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         }
         // With an inconsistent hasher, only this node's spill may lead to the twin. It stays counted,
         // or the caller would miss the twin and lose to it again, without end.
-        let uncounted = twin
-            .is_none_or(|tier| tier == Tier::Primary)
-            .then_some(hash);
-        index.unlink(self.guard.pin(), self.slot, self.id, live, uncounted);
+        let uncounted = Some(hash).filter(|_| twin.is_none_or(|tier| tier == Tier::Primary));
+        index.unlink(self.slot, self.id, live, uncounted);
         let retry = self.redraft(was_pending || live.is_linked());
         panic.resume();
         Err(retry.expect("tierhash: out of memory"))
@@ -182,7 +174,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
 
     fn first_obstacle(self, hash: KeyHash) -> Option<Obstacle> {
         self.slot.segment.search(hash).find_map(|slot| {
-            let other = self.guard.store().index.node_in(self.guard.pin(), slot)?;
+            let other = self.guard.index().node_in(slot)?;
             if other.id == self.id {
                 None
             } else if other.state.is_live() {
@@ -197,18 +189,15 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
     /// Tries to commit the pending node, or else the earliest pending twin. Gives the tier of a live
     /// twin that was in the way.
     fn decide(self, hash: KeyHash) -> Option<Tier> {
-        let (index, pin) = (&self.guard.store().index, self.guard.pin());
+        let index = self.guard.index();
         let (mut id, mut slot, mut pending) = (self.id, self.slot, self.state.pending());
         // A twin may have been added to a later segment before the candidate became pending.
-        while let Some(current) = index.follow(pin, slot) {
-            match current
-                .segment
-                .search(hash)
-                .find_map(|other| self.outranking(other, current))
-            {
+        while let Some(current) = index.follow(slot) {
+            let mut others = current.segment.search(hash);
+            match others.find_map(|other| self.outranking(other, current)) {
                 None => {
                     let live = pending.committed(self.state.is_unheard());
-                    let _ = index.read(pin, id).word().change(pending, live);
+                    let _ = index.read(id).word().change(pending, live);
                     break;
                 }
                 Some(twin) if twin.state.is_live() => return Some(twin.slot.tier()),
@@ -223,8 +212,8 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
         if slot.number() == candidate.number() {
             return None;
         }
-        let (index, pin) = (&self.guard.store().index, self.guard.pin());
-        let mut other = index.node_in(pin, slot)?;
+        let index = self.guard.index();
+        let mut other = index.node_in(slot)?;
         loop {
             if other.state.is_live() || other.state.is_pending() {
                 let twin =
@@ -237,7 +226,7 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
             }
             // If the abort fails, the node has moved on to a later phase.
             other.abort();
-            other = index.latest(pin, other.id);
+            other = index.latest(other.id);
         }
     }
 
@@ -258,11 +247,11 @@ impl<'g, K: Eq, V, L: Local> Entry<'g, K, V, L> {
                 Err(_) if !was_seen => return Some(draft(self.id, old, KeySource::Stranded)),
                 Err(_) => None,
                 Ok(new) if was_seen => {
-                    Some(guard.link(new, self, old.take_value(), KeySource::Inherited))
+                    Some(guard.link(new, self, old.value.take(), KeySource::Inherited))
                 }
                 Ok((id, node)) => {
-                    node.put_key(old.take_key());
-                    node.put_value(old.take_value());
+                    node.key.put(old.key.take());
+                    node.value.put(old.value.take());
                     Some(draft(id, node, KeySource::Own))
                 }
             };

@@ -11,8 +11,8 @@
 use std::cell::Cell;
 use std::ptr::NonNull;
 
-use super::epoch::{Grace, Pin, Stamp};
-use super::guard::Guard;
+use super::epoch::{Grace, Stamp};
+use super::guard::PinnedRecord;
 use super::pool::Pool;
 use super::store::{Store, Untyped};
 use super::thread::{Local, Record};
@@ -27,6 +27,8 @@ const EXPLICIT_PATIENCE: usize = if TINY { 3 } else { 16 };
 const ROUND: u64 = if TINY { 0 } else { 2 };
 /// So many nodes beyond the allowance are a pile.
 const PILE: u64 = 512;
+/// Pruning reads every record, so it waits until one in so many is of a thread that has left.
+const PRUNED_SHARE: usize = 8;
 
 /// How many removed entries may wait, beside the threads' own shares. That is 16 and an eighth of
 /// the length that is left after so many removals.
@@ -49,6 +51,8 @@ pub(super) struct Backlog {
     newcomers: Counter,
     /// About how many bags the collector has from threads that left, and must work through first.
     bags: Tally,
+    /// The threads that have left since the records were last pruned.
+    unpruned: Counter,
 }
 
 impl Backlog {
@@ -168,14 +172,6 @@ impl<K, V, L: Local> Store<K, V, L> {
     }
 }
 
-impl<K, V, L: Local> Guard<K, V, L> {
-    /// Has every removed entry dropped when the thread's outermost guard ends.
-    #[inline]
-    pub(crate) fn flush_soon(&self) {
-        self.record().participant.collect_soon();
-    }
-}
-
 impl<L: Local> Turn<'_, L> {
     fn attend(&self) {
         let (backlog, own) = (self.backlog, &self.record.nodes);
@@ -184,13 +180,13 @@ impl<L: Local> Turn<'_, L> {
         if is_overdue && !should_try {
             return self.record.participant.look_soon();
         }
-        let is_due = self.pinned(|pin, _| {
-            let (was_asked, excess) = (self.catch_up(pin), own.retired.excess());
-            let threads = self.store.threads.registry(pin).records.len();
+        let is_due = self.pinned(|guard, _| {
+            let (was_asked, excess) = (self.catch_up(guard), own.retired.excess());
+            let threads = self.store.threads.records(guard.pin()).0.len();
             let is_over = (self.pool.sealed_len() + excess) as u64 > backlog.allowance.get();
             let is_due = was_asked || is_overdue || is_over || self.grace.has_much_garbage(threads);
             if !is_due && excess > 0 {
-                self.pool.seal_own(pin, own);
+                guard.pool().seal_own();
             }
             is_due
         });
@@ -207,10 +203,10 @@ impl<L: Local> Turn<'_, L> {
     fn collect(&self, is_due: bool, patience: usize) -> bool {
         let (store, pool, backlog) = (self.store, self.pool, self.backlog);
         backlog.is_overdue.set(0);
-        self.pinned(|pin, _| {
-            store.threads.permits.close_idle_accounts(pin);
-            let writers = pool.seal_all(pin, &self.record.nodes);
-            let allowance = pool.share(pin, budget(self.len(pin)));
+        self.pinned(|guard, _| {
+            guard.permits().close_idle_accounts();
+            let writers = guard.pool().seal_all();
+            let allowance = guard.pool().share(budget(guard.permits().rough_len()));
             backlog.writers.set(writers as u64);
             backlog.allowance.set(allowance as u64);
         });
@@ -240,7 +236,7 @@ impl<L: Local> Turn<'_, L> {
         let (mut ended, mut idle_steps) = (self.grace.ended(), 0);
         while ended < wanted && idle_steps < patience {
             // The epoch moves at most one step for each new pin.
-            self.pinned(|pin, epoch| pin.advance(wanted, epoch));
+            self.pinned(|guard, epoch| guard.pin().advance(wanted, epoch));
             let before = std::mem::replace(&mut ended, self.grace.ended());
             idle_steps = if ended == before { idle_steps + 1 } else { 0 };
         }
@@ -270,10 +266,8 @@ impl<L: Local> Turn<'_, L> {
             turns.next_try.set(0);
             backlog.newcomers.add(1);
         }
-        let (looks, newcomers) = (
-            turns.looks.replace(turns.looks.get() + 1),
-            backlog.newcomers.get(),
-        );
+        let looks = turns.looks.replace(turns.looks.get() + 1);
+        let newcomers = backlog.newcomers.get();
         // A thread's first look may follow a long pin. Those that began meanwhile can then be in the
         // way of the period's second step, and no later ones can.
         let is_news = turns.newcomers.replace(newcomers) != newcomers;
@@ -292,31 +286,38 @@ impl<L: Local> Turn<'_, L> {
 
     /// Catches up with the directory and with the threads that have left. Says whether that, or the
     /// thread itself, calls for a collection.
-    fn catch_up(&self, pin: Pin<'_>) -> bool {
-        let was_asked = pin.attend();
+    fn catch_up(&self, guard: &PinnedRecord<L>) -> bool {
+        let (was_asked, threads) = (guard.pin().attend(), &self.store.threads);
         // SAFETY: the record is this thread's.
-        if unsafe { self.record.directory.renew(&self.store.index, pin) } {
+        if unsafe { self.record.directory.renew(guard.index()) } {
             self.grace.alert();
         }
-        let departures = self.store.threads.departures.take();
+        let departures = threads.departures.take();
         if departures > 0 {
             self.backlog.bags.add(departures as u64);
-            self.store.threads.prune(pin, self.pool);
+            self.backlog.unpruned.add(departures);
+            if PRUNED_SHARE * self.backlog.unpruned.get() >= threads.records(guard.pin()).0.len() {
+                self.prune(guard);
+            }
             // Now, since a reader may put off the collection while each newcomer copies the rosters.
-            self.store.threads.permits.close_idle_accounts(pin);
-            self.pool.seal_all(pin, &self.record.nodes);
+            guard.permits().close_idle_accounts();
+            guard.pool().seal_all();
         }
         was_asked || departures > 0
+    }
+
+    fn prune(&self, guard: &PinnedRecord<L>) {
+        self.backlog.unpruned.take();
+        self.store.threads.prune(guard.pin(), guard.pool());
     }
 
     /// Collects, and again for as long as destructors remove other entries. A chain of those is no
     /// longer than the store, and one that feeds itself must not go on for ever.
     fn reclaim(&self) {
-        let len = self.pinned(|pin, _| {
-            self.catch_up(pin);
-            // The thread that took the count of departures may have stalled.
-            self.store.threads.prune(pin, self.pool);
-            self.len(pin)
+        let len = self.pinned(|guard, _| {
+            self.catch_up(guard);
+            self.prune(guard);
+            guard.permits().rough_len()
         });
         let retired = &self.record.nodes.retired;
         for _ in 0..=len {
@@ -328,26 +329,22 @@ impl<L: Local> Turn<'_, L> {
     }
 
     fn trim(&self) {
-        self.pinned(|pin, _| {
-            let records = self.store.threads.registry(pin).records.iter();
-            records.for_each(|it| self.pool.adopt(pin, &it.nodes));
+        self.pinned(|guard, _| {
+            let (records, _) = self.store.threads.records(guard.pin());
+            records.iter().for_each(|it| guard.pool().adopt(&it.nodes));
         });
         self.reclaim();
         // Without memory for a new table, the slabs stay until the next time.
-        let _ = self.pinned(|pin, _| self.pool.trim(pin));
+        let _ = self.pinned(|guard, _| guard.pool().trim());
         self.reclaim();
     }
 
-    fn len(&self, pin: Pin<'_>) -> usize {
-        let permits = &self.store.threads.permits;
-        permits.in_use(pin, &self.record.purse, || permits.withheld.get() as usize)
-    }
-
-    fn pinned<T>(&self, job: impl FnOnce(Pin<'_>, &crossbeam_epoch::Guard) -> T) -> T {
-        let participant = &self.record.participant;
+    /// The pin ends without its duties.
+    fn pinned<T>(&self, job: impl FnOnce(&PinnedRecord<L>, &crossbeam_epoch::Guard) -> T) -> T {
         // SAFETY: this thread is the owner, and does not leave while it is collecting.
-        let epoch = unsafe { participant.handle() }.pin();
-        // SAFETY: the guard is this participant's, and the store holds the `Grace`.
-        job(unsafe { Pin::new(participant, &epoch) }, &epoch)
+        let epoch = unsafe { self.record.participant.handle() }.pin();
+        // SAFETY: it has its record's layout, and is borrowed only during the pin.
+        let guard = unsafe { NonNull::from(self.record).cast().as_ref() };
+        job(guard, &epoch)
     }
 }

@@ -31,37 +31,27 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// An empty node.
     #[inline(always)]
     pub(super) fn allocate(&'g self) -> Result<(NodeId, &'g Node<K, V>), AllocError> {
-        // SAFETY: the lists are this thread's.
-        let found = unsafe {
-            self.store()
-                .index
-                .pool
-                .allocate(self.pin(), &self.record().nodes)
+        let id = match self.pool().allocate() {
+            Some(id) => id,
+            None => self.refill()?,
         };
-        let (id, node) = found.or_else(|| self.refill().ok()).ok_or(AllocError)?;
-        // SAFETY: the pool has the shape of these nodes, and this one is the thread's own.
-        Ok((id, unsafe { &*node.cast() }))
+        // SAFETY: the node is this thread's.
+        Ok((id, unsafe { self.node(id) }))
     }
 
     #[cold]
-    fn refill(&self) -> Result<(NodeId, *mut u8), AllocError> {
-        let (pool, own) = (&self.store().index.pool, &self.record().nodes);
+    #[inline(never)]
+    fn refill(&self) -> Result<NodeId, AllocError> {
         let growth = || {
-            let entries = self.permits_in_use();
-            let capacity = self.store().capacity;
-            (
-                entries,
-                capacity.map_or(usize::MAX, |most| most.saturating_sub(entries)),
-            )
+            let (entries, capacity) = (self.permits().in_use(|| 0), self.store().capacity);
+            let room = capacity.map_or(usize::MAX, |most| most.saturating_sub(entries));
+            (entries, room)
         };
         loop {
-            // SAFETY: the lists are this thread's.
-            unsafe {
-                // Nodes may be waiting for a grace period, and be there for the next write.
-                (pool.refill(self.pin(), own, growth)).inspect_err(|_| self.flush_soon())?;
-                if let Some(node) = pool.allocate(self.pin(), own) {
-                    return Ok(node);
-                }
+            // Nodes may be waiting for a grace period, and be there for the next write.
+            (self.pool().refill(growth)).inspect_err(|_| self.flush_soon())?;
+            if let Some(id) = self.pool().allocate() {
+                return Ok(id);
             }
         }
     }
@@ -73,8 +63,8 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     pub(super) unsafe fn retire(&self, id: NodeId) {
         #[cfg(tierhash_checks)]
         self.audit_retirement(id);
-        // SAFETY: as the caller promises, and the lists are this thread's.
-        unsafe { (self.store().index.pool).retire(self.pin(), &self.record().nodes, id) };
+        // SAFETY: as the caller promises.
+        unsafe { self.record().nodes.retired.push(id, || self.pool()) };
     }
 
     /// Takes the key and the value out of `parts`, unless there is no memory for a node.
@@ -89,8 +79,8 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         };
         // SAFETY: a newly allocated node is this thread's alone.
         unsafe {
-            node.put_key(key);
-            node.put_value(value);
+            node.key.put(key);
+            node.value.put(value);
         }
         Ok(Draft {
             guard: self,
@@ -119,13 +109,13 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         // SAFETY: as the caller promises.
         unsafe {
             node.put_link(other.key_holder());
-            node.put_value(value);
-            Draft {
-                guard: self,
-                node,
-                id,
-                key,
-            }
+            node.value.put(value);
+        }
+        Draft {
+            guard: self,
+            node,
+            id,
+            key,
         }
     }
 }
@@ -134,12 +124,9 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     /// A draft that shares this entry's key, and can replace only this entry.
     #[inline(always)]
     pub(crate) fn draft_successor(self, value: V) -> Result<Draft<'g, K, V, L>, AllocError> {
-        let node = self.guard.allocate()?;
+        let (node, key) = (self.guard.allocate()?, KeySource::BorrowedFrom(self.id));
         // SAFETY: the node was just allocated.
-        Ok(unsafe {
-            self.guard
-                .link(node, self, value, KeySource::BorrowedFrom(self.id))
-        })
+        Ok(unsafe { self.guard.link(node, self, value, key) })
     }
 }
 
@@ -182,8 +169,8 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
         assert!(self.key != KeySource::Spent);
         // SAFETY: the node is this thread's alone, and is refilled before anything can panic.
         unsafe {
-            let old = self.node.take_value();
-            self.node.put_value(value);
+            let old = self.node.value.take();
+            self.node.value.put(value);
             old
         }
     }
@@ -210,14 +197,13 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
             return None;
         }
         self.key = KeySource::Spent;
-        self.node
-            .state
-            .prepare(State::live(Deadline::NEVER, false, false).aborted());
+        let state = State::live(Deadline::NEVER, false, false).aborted();
+        self.node.state.prepare(state);
         // SAFETY: no other thread has read its key or value, it holds both, and is marked as holding neither.
         unsafe {
             self.node.state.mark_superseded(true);
             self.guard.retire(self.id);
-            Some((self.node.take_key(), self.node.take_value()))
+            Some((self.node.key.take(), self.node.value.take()))
         }
     }
 
@@ -225,11 +211,8 @@ impl<'g, K, V, L: Local> Draft<'g, K, V, L> {
     pub(crate) fn leave_unstored(&mut self, deadline: Deadline) -> Item<'g, K, V> {
         let item = self.item(deadline);
         let borrowed = matches!(self.key, KeySource::BorrowedFrom(_));
-        self.node.state.prepare(
-            State::live(deadline, self.is_linked(), false)
-                .aborted()
-                .passing_key(borrowed),
-        );
+        let state = State::live(deadline, self.is_linked(), false).aborted();
+        self.node.state.prepare(state.passing_key(borrowed));
         self.key = KeySource::Spent;
         // SAFETY: the node is filled and now dead, and was never in a slot.
         unsafe { self.guard.retire(self.id) };

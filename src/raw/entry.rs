@@ -6,9 +6,8 @@ use super::draft::{Draft, KeySource};
 use super::find::Rehash;
 use super::guard::Guard;
 use super::index::{KeyHash, NodeRef, Slot};
-use super::permit::Credit;
 use super::pool::{Deadline, Exit, Node, NodeId, Pool, State};
-use super::thread::Local;
+use super::thread::{Credit, Local};
 
 /// A key and a value that are readable for `'g`, and the live state that they were seen in.
 pub(crate) struct Item<'g, K, V> {
@@ -27,6 +26,8 @@ pub(crate) struct Entry<'g, K, V, L: Local> {
     pub(super) id: NodeId,
     /// Its segment may have been replaced since.
     pub(super) slot: Slot<'g>,
+    /// In place of padding, whose bytes the compiler would carry round a loop.
+    _filler: u32,
 }
 
 impl<K, V> Clone for Item<'_, K, V> {
@@ -52,17 +53,19 @@ impl<'g, K, V> Item<'g, K, V> {
         // a key outlasts every node that is linked to it.
         unsafe {
             if !self.state.is_linked() {
-                return self.node.key();
+                return self.node.key.get();
             }
             crate::cold::cold_path();
-            (*self.pool.address(self.node.link()).cast::<Node<K, V>>()).key()
+            (*self.pool.address(self.node.link()).cast::<Node<K, V>>())
+                .key
+                .get()
         }
     }
 
     #[inline(always)]
     pub(crate) fn value(self) -> &'g V {
         // SAFETY: the value stays until the pin has ended.
-        unsafe { self.node.value() }
+        unsafe { self.node.value.get() }
     }
 
     /// The present deadline while the entry is live, and afterwards the one it was found with.
@@ -96,18 +99,30 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
     /// For a node that is live or pending. Unless it is live, it must not leave `raw`.
     #[inline(always)]
     pub(super) fn entry(&'g self, slot: Slot<'g>, node: NodeRef<'g>) -> Entry<'g, K, V, L> {
-        Entry {
-            guard: self,
-            // SAFETY: it was reached during this pin.
-            node: unsafe { node.address.cast().as_ref() },
-            state: node.state,
-            id: node.id,
-            slot,
-        }
+        // SAFETY: it was reached during this pin.
+        let typed = unsafe { node.address.cast().as_ref() };
+        Entry::new(self, (node.id, typed), node.state, slot)
     }
 }
 
 impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
+    #[inline(always)]
+    pub(super) fn new(
+        guard: &'g Guard<K, V, L>,
+        (id, node): (NodeId, &'g Node<K, V>),
+        state: State,
+        slot: Slot<'g>,
+    ) -> Self {
+        Self {
+            guard,
+            node,
+            state,
+            id,
+            slot,
+            _filler: 0,
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn key(self) -> &'g K {
         self.item().key()
@@ -176,11 +191,8 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
 
     /// This entry as it is now, or its latest replacement; `None` if that has left.
     pub(crate) fn reload(self) -> Option<Self> {
-        let latest = self.guard.store().index.latest(self.guard.pin(), self.id);
-        latest
-            .state
-            .is_live()
-            .then(|| self.guard.entry(self.slot, latest))
+        let latest = self.guard.index().latest(self.id);
+        (latest.state.is_live()).then(|| self.guard.entry(self.slot, latest))
     }
 
     #[inline]
@@ -195,7 +207,9 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
             return None;
         }
         let is_earlier = deadline.moment() < self.deadline().moment();
-        (self.guard.store().index).note_deadline(self.guard.pin(), self.slot, state, is_earlier);
+        self.guard
+            .index()
+            .note_deadline(self.slot, state, is_earlier);
         self.state = state;
         Some(self)
     }
@@ -226,13 +240,10 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
     #[inline(always)]
     pub(crate) fn end(self, exit: Exit, credit: Credit, hash: Option<KeyHash>) -> Option<bool> {
         let (guard, node, state) = (self.guard, self.node, self.state);
-        if !guard.end_node(&node.state, state, exit, credit) {
+        if !guard.permits().end(&node.state, state, exit, credit) {
             return None;
         }
-        let is_sparse = guard
-            .store()
-            .index
-            .unlink(guard.pin(), self.slot, self.id, state, hash);
+        let is_sparse = guard.index().unlink(self.slot, self.id, state, hash);
         // SAFETY: this thread's exchange ended the node, and its slot no longer holds it.
         unsafe { guard.retire(self.id) };
         Some(is_sparse)
@@ -250,8 +261,8 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
         deadline: Deadline,
         unheard: bool,
     ) -> Option<Self> {
-        let (guard, index) = (self.guard, &self.guard.store().index);
-        guard.assert_same(draft.guard);
+        let (guard, index) = (self.guard, self.guard.index());
+        assert!(ptr::eq(guard, draft.guard));
         let passing = matches!(draft.key, KeySource::BorrowedFrom(_));
         assert!(!passing || draft.key == KeySource::BorrowedFrom(self.id));
         let (node, id) = (draft.node, draft.id);
@@ -261,21 +272,15 @@ impl<'g, K, V, L: Local> Entry<'g, K, V, L> {
             return None;
         }
         draft.key = KeySource::Spent;
-        let slot = index.advance(guard.pin(), self.slot, self.id, id);
+        let slot = index.advance(self.slot, self.id, id);
         // Even if it is unchanged, since the thread that set it may not have noted it yet.
         if state.expires() || self.expires() {
             crate::cold::cold_path();
             // The slot is settled, so a later copy has this deadline.
-            index.note_deadline(guard.pin(), slot, state, false);
+            index.note_deadline(slot, state, false);
         }
         // SAFETY: this thread's exchange ended the node, and the slot has moved on.
         unsafe { guard.retire(self.id) };
-        Some(Self {
-            guard,
-            node,
-            state,
-            id,
-            slot,
-        })
+        Some(Self::new(guard, (id, node), state, slot))
     }
 }

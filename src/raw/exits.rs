@@ -44,7 +44,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         // carried on until now, and that this guard carries on for `'g`.
         unsafe {
             let (id, state, exit) = self.with_queue(|queue| queue.exits.get(position).copied())?;
-            Some((self.item(self.store().node(id), state), exit))
+            Some((self.item(self.node(id), state), exit))
         }
     }
 

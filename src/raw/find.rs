@@ -6,8 +6,7 @@ use equivalent::Equivalent;
 
 use super::entry::Entry;
 use super::guard::Guard;
-use super::index::{KeyHash, Search, Segment, Slot, Walk, mix};
-use super::platform::Access;
+use super::index::{KeyHash, Pace, Search, Segment, Slot, Walk, mix};
 use super::pool::State;
 use super::thread::Local;
 use crate::cold::{cold_path, out_of_line};
@@ -26,12 +25,7 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         hash: KeyHash,
         key: &Q,
     ) -> Option<Entry<'g, K, V, L>> {
-        self.find_in(
-            self.store().index.search(self.pin(), hash),
-            key,
-            false,
-            |_| (),
-        )
+        self.find_in(self.index().search(hash), key, |_| false, |_| ())
     }
 
     /// The same, after finishing any rebuild that a write to the entry would spoil.
@@ -42,39 +36,42 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         key: &Q,
         rehash: impl Rehash<K>,
     ) -> Option<Entry<'g, K, V, L>> {
-        let search = self.store().index.search(self.pin(), hash);
+        let search = self.index().search(hash);
         let help = move |segment: &Segment| self.help(segment, rehash);
-        let is_rebuilding = !search.segment.is_open();
-        self.find_in(search, key, is_rebuilding, help)
+        self.find_in(search, key, |segment| !segment.is_open(), help)
     }
 
     /// The first slot that bears the tag settles nearly every search. All else is out of line.
     #[inline(always)]
     fn find_in<Q: Equivalent<K> + ?Sized>(
         &'g self,
-        mut search: Search<'g>,
+        search: Search<'g>,
         key: &Q,
-        must_help: bool,
+        must_help: impl FnOnce(&Segment) -> bool,
         help: impl FnOnce(&Segment),
     ) -> Option<Entry<'g, K, V, L>> {
-        match search.peek() {
+        let (segment, hash) = (search.segment(), search.hash);
+        let must_help = must_help(segment);
+        match search.group.clone().next() {
             _ if must_help => {}
             Some(slot) => {
-                if let Some(entry) = self.live_at(slot)
+                if let Some(id) = slot.node()
+                    && let node = self.index().read(id)
+                    && node.state.is_live()
+                    && let entry = self.entry(slot, node)
                     && key.equivalent(entry.key())
                 {
                     return Some(entry);
                 }
-                search.skip_peeked();
             }
             None if !search.goes_on() => return None,
             None => {}
         }
         let found = out_of_line(move || {
             if must_help {
-                help(search.segment);
+                help(segment);
             }
-            for slot in search {
+            for slot in segment.search(hash) {
                 if let Some(entry) = self.live_at(slot)
                     && key.equivalent(entry.key())
                 {
@@ -82,11 +79,13 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
                 }
             }
             None
-        });
-        Some(Entry {
-            guard: self,
-            ..found?
-        })
+        })?;
+        Some(Entry::new(
+            self,
+            (found.id, found.node),
+            found.state,
+            found.slot,
+        ))
     }
 
     /// The live entries that bear the tag of `hash` and are on its path.
@@ -94,45 +93,52 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         &'g self,
         hash: KeyHash,
     ) -> impl Iterator<Item = Entry<'g, K, V, L>> {
-        (self.store().index.search(self.pin(), hash)).filter_map(|slot| self.live_at(slot))
+        (self.index().search(hash)).filter_map(|slot| self.live_at(slot))
     }
 
     /// The live entry in a slot.
     #[inline(always)]
     pub(crate) fn entry_at(&'g self, slot: Slot<'g>) -> Option<Entry<'g, K, V, L>> {
-        self.slots().confirm(slot.segment);
+        self.index().confirm(slot.segment);
         self.live_at(slot)
     }
 
     #[inline(always)]
     pub(super) fn live_at(&'g self, slot: Slot<'g>) -> Option<Entry<'g, K, V, L>> {
-        let (index, pin) = (&self.store().index, self.pin());
-        let mut node = index.read(pin, slot.node()?);
+        let index = self.index();
+        let mut node = index.read(slot.node()?);
         if !node.state.is_live() {
             cold_path();
-            node = Some(index.latest(pin, node.id)).filter(|it| it.state.is_live())?;
+            node = Some(index.latest(node.id)).filter(|it| it.state.is_live())?;
         }
         Some(self.entry(slot, node))
     }
 
-    /// The next live entry of a walk.
+    /// The live entries among a walk's next slots, unless it has ended.
     #[inline(always)]
-    pub(crate) fn next_entry(
+    pub(crate) fn next_entries<R: Rehash<K>>(
         &'g self,
         walk: &mut Walk,
-        rehash: impl Rehash<K>,
-    ) -> Option<Entry<'g, K, V, L>> {
-        loop {
-            let Some((slot, is_in_doubt)) = walk.next(self.slots()) else {
-                self.next_stretch(walk)?;
-                continue;
-            };
-            if let Some(entry) = self.live_at(slot)
-                && (!is_in_doubt || walk.covers(slot, &move || rehash(entry.key())))
-            {
-                return Some(entry);
+        pace: Pace,
+        rehash: R,
+    ) -> Option<impl Iterator<Item = Entry<'g, K, V, L>> + use<'g, K, V, L, R>> {
+        let (mut group, mut followed) = loop {
+            match walk.next(self.index(), pace, self.hash_node(rehash)) {
+                Some(step) => break step,
+                None => self.next_stretch(walk)?,
             }
-        }
+        };
+        Some(std::iter::from_fn(
+            #[inline(always)]
+            move || {
+                for slot in group.by_ref() {
+                    if let Some(entry) = self.live_at(slot) {
+                        return Some(entry);
+                    }
+                }
+                followed.take().map(|(slot, node)| self.entry(slot, node))
+            },
+        ))
     }
 
     #[cold]
@@ -142,32 +148,20 @@ impl<'g, K, V, L: Local> Guard<K, V, L> {
         // elsewhere after each removal. Until then a thread's walks have the same order.
         let record = self.record();
         let spin = mix(record.nodes.retired.total() ^ record.participant.number.get() << 48);
-        walk.next_stretch(self.slots(), if crate::sync::TINY { 0 } else { spin })
+        walk.next_stretch(self.index(), if crate::sync::TINY { 0 } else { spin })
     }
 
-    /// Starts fetching a key's home bucket.
-    #[inline]
-    pub(crate) fn prefetch_home(&self, hash: KeyHash) {
-        self.store().index.prefetch_home(self.pin(), hash);
-    }
-
-    /// Starts fetching what comes after a key's home bucket: its likely node, or more buckets.
-    #[inline]
-    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
-        let index = &self.store().index;
-        let search = index.search(self.pin(), hash);
-        match search.peek() {
-            Some(slot) => index.prefetch(self.pin(), slot, Access::Read),
-            None if search.goes_on() => search.prefetch_secondary(),
-            None => {}
-        }
+    /// Whether the length is zero. Among many writers, finding an entry is quicker than counting.
+    pub(crate) fn is_empty(&self, withheld: impl Fn() -> usize) -> bool {
+        let has_entry = || (self.index().segment(0).slots()).any(|it| self.live_at(it).is_some());
+        !(self.permits().has_many_accounts() && has_entry()) && self.permits().len(withheld) == 0
     }
 
     /// What a rebuild hashes its live and pending nodes with.
     pub(super) fn hash_node(
         &'g self,
         rehash: impl Rehash<K>,
-    ) -> impl Fn(NonNull<u8>, State) -> KeyHash {
+    ) -> impl Fn(NonNull<u8>, State) -> KeyHash + Copy {
         // SAFETY: the node was reached during this pin, and in either state its key may be read.
         move |node, state| rehash(unsafe { self.item(node.cast().as_ref(), state) }.key())
     }

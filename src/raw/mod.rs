@@ -9,7 +9,7 @@
 //!    became live), and only after no slot that a new reader can reach leads to it.
 //! 3. Whatever is retired, node or part of the structure, is read only under a pin that began
 //!    before, and is dropped only after every such pin has ended.
-//! 4. Inside this module, a `Pin` is only ever given to the parts of the store that it came from.
+//! 4. Inside this module, a `Pin` is only ever joined to the parts of the store that it came from.
 //!    What crosses the module's boundary is checked.
 
 #![allow(unsafe_code)]
@@ -31,7 +31,6 @@ mod memory;
 #[path = "../../instruments/outline.rs"]
 mod outline;
 mod owned;
-mod permit;
 mod platform;
 mod pool;
 mod store;
@@ -44,18 +43,17 @@ pub(crate) use epoch::Swap;
 pub(crate) use find::Rehash;
 pub(crate) use guard::Guard;
 pub(crate) use index::{
-    Bookmark, Fit, KeyHash, LANES, NoSlot, Order, Ranking, Scan, Slot, Slots, Tier, Upcoming, Walk,
-    equal_bytes, scale,
+    Bookmark, Fit, KeyHash, LANES, NoSlot, Order, Pace, PinnedIndex, Ranking, Scan, Slot, Tier,
+    Upcoming, Walk, equal_bytes, scale,
 };
 pub(crate) use memory::{AllocError, OnceBox, zeroed_words};
 #[cfg(crossbeam_loom)]
 pub use outline::Outline;
 pub(crate) use owned::{Held, HeldPair, OwnedGuard};
-pub(crate) use permit::{Credit, Permit};
 pub(crate) use platform::SystemClock;
 pub use pool::MAX_CAPACITY;
 pub(crate) use pool::{Deadline, Exit, Moment};
 pub(crate) use store::{Census, Options, Store};
-pub(crate) use thread::Local;
 #[cfg(crossbeam_loom)]
 pub use thread::leave_all;
+pub(crate) use thread::{Credit, Local, Permit};

@@ -126,7 +126,7 @@ impl SystemClock {
     /// The origin is the first reading, since some targets have no clock and need none.
     pub(crate) fn precise() -> Duration {
         use std::time::Instant;
-        static ORIGIN: super::memory::OnceBox<Instant> = super::memory::OnceBox::new();
+        static ORIGIN: super::memory::OnceBox<Instant> = super::memory::OnceBox::EMPTY;
         ORIGIN.get_or_init(Instant::now).elapsed()
     }
 

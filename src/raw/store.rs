@@ -7,8 +7,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::epoch::Pin;
-use super::guard::Guard;
+use super::guard::PinnedRecord;
 use super::index::{Index, KeyHash, Ranking, Tier, Upcoming, mix, mix_by};
 use super::memory::OnceBox;
 use super::owned::OwnedGuard;
@@ -92,15 +91,11 @@ impl<K, V, L: Local> Store<K, V, L> {
         static STORES: AtomicU64 = AtomicU64::new(1);
         // A check must take the same steps each time that it is run. Relaxed: it only has to vary.
         let is_check = cfg!(any(crossbeam_loom, tierhash_checks));
-        let number = if is_check {
-            1
-        } else {
-            STORES.fetch_add(1, Relaxed)
-        };
+        let number = (!is_check).then(|| STORES.fetch_add(1, Relaxed));
         Self {
             serial: Tally::default(),
-            seed: mix(mix(number)) | 1,
-            shared: OnceBox::new(),
+            seed: mix(mix(number.unwrap_or(1))) | 1,
+            shared: OnceBox::default(),
             options,
             new_local,
             taken: Some((0, 0)),
@@ -138,10 +133,8 @@ impl<K, V, L: Local> Store<K, V, L> {
     /// The calling thread's record, when it was not found at once.
     #[cold]
     fn join(&self) -> NonNull<Record<L>> {
-        let (shape, empty) = (
-            Shape::new::<K, V>(self.options.fields),
-            Shared::<K, V, L>::empty_batch,
-        );
+        let shape = Shape::new::<K, V>(self.options.fields);
+        let empty = Shared::<K, V, L>::empty_batch;
         let new = || Untyped::new(self.options, self.seed, self.new_local, shape, empty);
         let shared = self.shared.get_or_init(|| Shared(new(), PhantomData));
         self.serial.set(shared.index.serial);
@@ -166,16 +159,9 @@ impl<K, V, L: Local> Store<K, V, L> {
             unsafe {
                 let node = shared.node(id);
                 let state = node.state.load();
-                let holder = if state.is_linked() {
-                    shared.node(node.link())
-                } else {
-                    node
-                };
-                return Some((
-                    holder.take_key(),
-                    node.take_value(),
-                    state.deadline().moment(),
-                ));
+                let holder = shared.node(if state.is_linked() { node.link() } else { id });
+                let deadline = state.deadline().moment();
+                return Some((holder.key.take(), node.value.take(), deadline));
             }
         }
     }
@@ -204,16 +190,6 @@ impl<L: Local> Untyped<L> {
             shares_keys: Tally::default(),
             empty_batch,
         }
-    }
-
-    fn bytes(&self, pin: Pin<'_>) -> usize {
-        let parts = self.index.bytes(pin) + self.index.pool.bytes(pin) + self.threads.bytes(pin);
-        let records = self.threads.registry(pin).records.iter();
-        size_of::<Self>()
-            + parts
-            + self
-                .index
-                .shared_bytes(pin, records.map(|it| &it.directory))
     }
 }
 
@@ -251,12 +227,12 @@ impl<K, V, L: Local> Shared<K, V, L> {
             let node = node_at(id);
             let state = node.state.load();
             if state.is_self_contained() {
-                panic.catch(|| node.drop_value());
-                panic.catch(|| node.drop_key());
+                panic.catch(|| node.value.clear());
+                panic.catch(|| node.key.clear());
                 return true;
             }
             if !state.value_moved() {
-                panic.catch(|| node.drop_value());
+                panic.catch(|| node.value.clear());
             }
             // The two halves of a holder are emptied in either order, perhaps by different threads.
             if state.key_passed() {
@@ -265,7 +241,7 @@ impl<K, V, L: Local> Shared<K, V, L> {
             // If it is linked, it is the key's last user. Each earlier one was unlinked before it,
             // so their readers have gone too.
             let holder = state.is_linked().then(|| node.link());
-            panic.catch(|| holder.map_or(node, node_at).drop_key());
+            panic.catch(|| holder.map_or(node, node_at).key.clear());
             if let Some(holder) = holder
                 && node_at(holder).state.mark_half_emptied()
             {
@@ -276,27 +252,29 @@ impl<K, V, L: Local> Shared<K, V, L> {
     }
 }
 
-impl<K, V, L: Local> Guard<K, V, L> {
+impl<L: Local> PinnedRecord<L> {
     pub(crate) fn census(&self) -> Census {
-        let (index, threads, pin) = (&self.store().index, &*self.store().threads, self.pin());
+        let (index, pool, threads) = (self.index(), self.pool(), &*self.store().threads);
+        let records = || threads.records(self.pin()).0.iter();
+        let own_lists: usize = records().map(|it| it.nodes.free_len(self.pin())).sum();
         let mut census = Census {
-            nodes_free: index.pool.free_len(),
-            nodes_retired: index.pool.retired_len(pin),
-            bytes: self.store().bytes(pin),
+            nodes_free: pool.free_len() + own_lists,
+            nodes_retired: pool.retired_len(),
+            bytes: size_of::<Untyped<L>>()
+                + index.bytes()
+                + index.shared_bytes(records().map(|it| &it.directory))
+                + pool.bytes()
+                + threads.bytes(self.pin()),
             ..Census::default()
         };
-        for segment in index.segments(pin) {
+        for segment in index.segments() {
             for tier in [Tier::Primary, Tier::Secondary, Tier::Overflow] {
                 census.slots[tier as usize] += segment.slots_in(tier);
             }
             let [secondary, overflow] = segment.spilled();
             census.spilled = [census.spilled[0] + secondary, census.spilled[1] + overflow];
         }
-        for record in threads.registry(pin).records {
-            census.nodes_free += record.nodes.free_len(pin);
-        }
-        let idle = census.nodes_free + census.nodes_retired;
-        census.nodes_in_use = index.pool.len(pin).saturating_sub(idle);
+        census.nodes_in_use = (pool.len()).saturating_sub(census.nodes_free + census.nodes_retired);
         census
     }
 }
@@ -325,7 +303,7 @@ impl<K, V, L: Local> Drop for Store<K, V, L> {
             // SAFETY: the record is this thread's, and is not used again.
             unsafe { Record::leave_now(record) };
         }
-        self.shared = OnceBox::new();
+        self.shared = OnceBox::default();
         panic.resume_unless_unwinding();
     }
 }

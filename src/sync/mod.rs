@@ -133,8 +133,8 @@ impl Drop for Raised<'_> {
 pub(crate) struct Counter(native::AtomicIsize);
 
 impl Counter {
-    pub(crate) const fn new() -> Self {
-        Self(native::AtomicIsize::new(0))
+    pub(crate) const fn new(count: usize) -> Self {
+        Self(native::AtomicIsize::new(count.cast_signed()))
     }
 
     /// Zero if a subtraction has overtaken its addition.

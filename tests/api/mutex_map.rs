@@ -244,6 +244,61 @@ fn a_value_that_retain_removes_may_use_its_key_as_it_is_dropped() {
 }
 
 #[test]
+fn a_removed_key_is_never_dropped_under_a_lock() {
+    /// Its destructor takes the lock of every key.
+    struct Key(u64, #[expect(dead_code)] Option<OnDrop>);
+    impl PartialEq for Key {
+        fn eq(&self, other: &Self) -> bool {
+            self.0 == other.0
+        }
+    }
+    impl Eq for Key {}
+    impl std::hash::Hash for Key {
+        fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+            self.0.hash(state);
+        }
+    }
+
+    let (map, dropped) = (Rc::new(MutexMap::new()), Rc::new(Cell::new(0)));
+    let key = |number| {
+        let (map, dropped) = (Rc::clone(&map), Rc::clone(&dropped));
+        let ask = move || {
+            (0..3).for_each(|other| _ = map.contains_key(&Key(other, None)));
+            dropped.set(dropped.get() + 1);
+        };
+        Key(number, Some(OnDrop(Box::new(ask))))
+    };
+    map.insert(Key(0, None), ());
+    for round in 0..500 {
+        let number = 1 + round % 2;
+        map.insert(key(number), ());
+        let remove = || map.remove(&Key(number, None));
+        match round / 250 {
+            0 => assert!(remove().is_some()),
+            _ => assert_eq!(map.with(&Key(0, None), |()| remove()), Some(Some(()))),
+        }
+    }
+    assert!(dropped.get() > 400);
+    map.purge_expired();
+    assert_eq!((dropped.get(), Rc::strong_count(&map)), (500, 1));
+}
+
+#[test]
+fn an_add_in_a_closure_sweeps_no_value_under_that_lock() {
+    let (map, clock) = timed(MutexMap::builder().default_ttl(secs(2)));
+    let (map, idle) = (Rc::new(map), || OnDrop(Box::new(|| ())));
+    let inner = Rc::clone(&map);
+    map.insert(1, OnDrop(Box::new(move || assert!(inner.contains_key(&0)))));
+    clock.advance(secs(1));
+    map.insert(0, idle());
+    clock.advance(secs(1));
+    map.with(&0, |_| map.insert(2, idle()));
+    assert_eq!((map.len(), Rc::strong_count(&map)), (3, 2));
+    map.insert(3, idle());
+    assert_eq!((map.len(), Rc::strong_count(&map)), (3, 1));
+}
+
+#[test]
 fn a_slow_closure_and_its_waiters_delay_no_reclamation() {
     let (map, keys, gate) = (Shares::new(), Arc::new(()), Barrier::new(2));
     let slow = || (0, Arc::default());

@@ -115,7 +115,16 @@ fn without_a_default_each_refresh_has_the_old_lifetime() {
 }
 
 #[test]
-fn so_has_one_that_outlasts_its_entry() {
+fn a_default_that_never_ends_counts_as_none() {
+    let (cache, clock) = refreshing(|it| it.default_ttl(Duration::MAX));
+    cache.insert_with_ttl(1, 7, 60 * SECOND);
+    clock.advance(11 * SECOND);
+    assert_eq!(cache.get_or_init(&1, || 8), 8);
+    assert_eq!(ttl(&cache), Some(60 * SECOND));
+}
+
+#[test]
+fn a_refresh_that_outlasts_its_entry_has_the_old_lifetime() {
     let (cache, clock) = refreshing(|it| it);
     cache.insert_with_ttl(1, 7, 60 * SECOND);
     clock.advance(11 * SECOND);

@@ -12,3 +12,4 @@ mod reclamation;
 mod room;
 mod same_key;
 mod undropped;
+mod walks;

@@ -78,6 +78,29 @@ fn with_rebuilds_between_its_entries() {
     reshapes.assert_each(10);
 }
 
+/// Under one pin a walk takes a bucket at a time, whose other keys may then be moved and replaced.
+#[test]
+fn with_rebuilds_within_a_pin() {
+    repeat(effort(200), |seed| {
+        let (_case, rng) = (Case(seed), &mut SmallRng::seed_from_u64(seed as u64));
+        let mut walked = Walked::new(rng);
+        walked.map.shrink_to_fit();
+        let mut met = Vec::new();
+        let mut meet = |key| {
+            (0..2).for_each(|_| walked.disturb(rng));
+            met.extend((key < PASSING).then_some(key));
+            assert!(met.len() < 1_000, "the walk does not end");
+        };
+        match seed % 2 {
+            0 => walked.map.pin().keys().copied().for_each(meet),
+            _ => walked.map.retain(|&key, ()| (meet(key), true).1),
+        }
+        met.sort_unstable();
+        assert_eq!(met, walked.staying, "the keys that the walk met");
+        walked.map.audit(Hashing::Consistent);
+    });
+}
+
 #[cfg(feature = "tiny")]
 #[test]
 fn under_seeded_schedules() {

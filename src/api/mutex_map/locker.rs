@@ -3,6 +3,7 @@
 //! A locker is kept in an `Arc`, so that whoever waits for it or runs a closure in it holds no pin.
 //! It is locked before it is added, so one that is unlocked and has no value has left for good.
 
+use std::cell::Cell;
 use std::hash::{BuildHasherDefault, Hash, Hasher};
 use std::ptr;
 use std::sync::{Arc, PoisonError, TryLockError};
@@ -30,15 +31,42 @@ pub(super) struct Contents<V> {
 pub(super) struct Locked<'a, K, V> {
     pub(super) locker: &'a Locker<K, V>,
     pub(super) contents: MutexGuard<'a, Contents<V>>,
+    _busy: Busy,
+}
+
+const_thread_local! {
+    /// The address of the map that the thread is [`Busy`] with, or zero.
+    static BUSY_WITH: Cell<usize> = Cell::new(0);
+}
+
+/// While the last lock that a thread has taken is one of a map's, its calls on that map drop no other
+/// entry, whose destructor might ask for that lock. This keeps the map from before.
+pub(super) struct Busy(usize);
+
+impl Busy {
+    #[inline]
+    fn with<M>(map: &M) -> Self {
+        let outer = BUSY_WITH.try_with(|it| it.replace(ptr::from_ref(map).addr()));
+        Self(outer.unwrap_or(0))
+    }
+
+    #[inline]
+    pub(super) fn is_with<M>(map: &M) -> bool {
+        (BUSY_WITH.try_with(Cell::get)).is_ok_and(|it| it == ptr::from_ref(map).addr())
+    }
+}
+
+impl Drop for Busy {
+    #[inline]
+    fn drop(&mut self) {
+        let _ = BUSY_WITH.try_with(|it| it.set(self.0));
+    }
 }
 
 /// A number that no other live thread has, and that is not zero.
 #[inline]
 fn this_thread() -> u64 {
-    const_thread_local!(
-        static MARK: u8 = 0;
-    );
-    let address = MARK.try_with(|mark| ptr::from_ref(mark).addr() as u64);
+    let address = BUSY_WITH.try_with(|it| ptr::from_ref(it).addr() as u64);
     address.expect("it has no destructor")
 }
 
@@ -53,33 +81,51 @@ impl<K, V> Locker<K, V> {
         })
     }
 
+    pub(super) fn into_entry(self) -> Option<(K, V)> {
+        let contents = self.contents.into_inner();
+        Some((
+            self.key,
+            contents.unwrap_or_else(PoisonError::into_inner).value?,
+        ))
+    }
+
     pub(super) fn id(&self) -> Id {
         let (hash, address) = (self.hash, ptr::from_ref(self).addr());
         Id { hash, address }
     }
 
-    #[inline]
-    pub(super) fn lock(&self) -> Locked<'_, K, V> {
+    #[inline(always)]
+    pub(super) fn lock<M>(&self, map: &M) -> Locked<'_, K, V> {
+        self.try_lock(map)
+            .unwrap_or_else(|| self.hold(map, self.wait()))
+    }
+
+    #[cold]
+    fn wait(&self) -> MutexGuard<'_, Contents<V>> {
         assert!(
             self.holder.get() != this_thread(),
             "tierhash: a `MutexMap` closure asked for its own key, which would deadlock"
         );
-        self.hold(self.contents.lock().unwrap_or_else(PoisonError::into_inner))
+        self.contents.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn try_lock(&self) -> Option<Locked<'_, K, V>> {
+    #[inline(always)]
+    pub(super) fn try_lock<M>(&self, map: &M) -> Option<Locked<'_, K, V>> {
         match self.contents.try_lock() {
-            Ok(contents) => Some(self.hold(contents)),
-            Err(TryLockError::Poisoned(contents)) => Some(self.hold(contents.into_inner())),
+            Ok(contents) => Some(self.hold(map, contents)),
+            Err(TryLockError::Poisoned(contents)) => Some(self.hold(map, contents.into_inner())),
             Err(TryLockError::WouldBlock) => None,
         }
     }
 
     #[inline]
-    fn hold<'a>(&'a self, contents: MutexGuard<'a, Contents<V>>) -> Locked<'a, K, V> {
+    fn hold<'a, M>(&'a self, map: &M, contents: MutexGuard<'a, Contents<V>>) -> Locked<'a, K, V> {
         self.holder.set(this_thread());
-        let locker = self;
-        Locked { locker, contents }
+        Locked {
+            locker: self,
+            contents,
+            _busy: Busy::with(map),
+        }
     }
 }
 

@@ -10,10 +10,11 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use self::locker::{ByKey, Id, Locked, Locker, Prehashed};
+use self::locker::{Busy, ByKey, Id, Locked, Locker, Prehashed};
 pub use self::timers::MutexMapBuilder;
 use self::timers::{Timers, Touch};
 use super::collection::{extension, unbounded_constructors};
+use crate::engine::OwnedGuard;
 use crate::raw::Upcoming;
 use crate::sync::{Counter, const_thread_local};
 use crate::unwind::{FirstPanic, discarding};
@@ -61,6 +62,8 @@ const_thread_local! {
 ///   meets it, by later adds, or by [`purge_expired`](Self::purge_expired).
 /// - **A removed value** is returned or dropped by the call that removes it, after the lock is
 ///   released. Its key is dropped in some later call, as in a `Map`.
+/// - **Destructors may use the map.** So a closure's calls for single keys leave removed keys and
+///   other expired values to calls outside it. `purge_expired` and `shrink_to_fit` do not.
 ///
 /// # Panics
 ///
@@ -244,6 +247,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
         F: FnOnce(&mut Option<V>) -> R,
     {
         if let Some(timers) = &self.timers
+            && !Busy::is_with(self)
             && !IS_SWEEPING.try_with(Cell::get).unwrap_or(true)
         {
             timers.running.purge_expired_bounded(SWEEP_BUDGET);
@@ -251,8 +255,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> MutexMap<K, V, S> {
         }
         let new = Locker::new(hash, key);
         loop {
-            let locked = new.lock();
-            if self.lockers.add(Arc::clone(&new), ()) {
+            let locked = new.lock(self);
+            if self.pinned(|| self.lockers.add(Arc::clone(&new), ())) {
                 return self.run(locked, false, Touch::Renew, job);
             }
             drop(locked);
@@ -275,7 +279,22 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
         let hash = self.lockers.core.hash(&hash);
         let guard = self.lockers.core.pin_for(Upcoming::Read(hash));
         let found = guard.find(hash, query).map(|it| Arc::clone(it.key()));
-        discarding(guard, found)
+        self.unpin(guard, found)
+    }
+
+    fn pinned<T>(&self, job: impl FnOnce() -> T) -> T {
+        let guard = self.lockers.core.pin();
+        let result = job();
+        self.unpin(guard, result)
+    }
+
+    /// If the thread is [`Busy`], the destructors of removed keys are left to a later call.
+    #[inline(always)]
+    fn unpin<T>(&self, guard: OwnedGuard<'_, Arc<Locker<K, V>>, ()>, result: T) -> T {
+        match std::mem::needs_drop::<K>() && Busy::is_with(self) {
+            true => guard.run_quietly(|_| result),
+            false => discarding(guard, result),
+        }
     }
 
     fn all(&self) -> impl Iterator<Item = Arc<Locker<K, V>>> {
@@ -301,7 +320,7 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
     where
         F: FnOnce(&mut Option<V>) -> R,
     {
-        let locked = locker.lock();
+        let locked = locker.lock(self);
         if self.is_live(&locked) {
             return Ok(self.run(locked, true, touch, job));
         }
@@ -351,7 +370,7 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
     /// Whoever finds that a locker has left does this, rather than wait for its remover.
     #[inline(never)]
     fn unlink(&self, id: Id) {
-        self.lockers.remove(&id);
+        self.pinned(|| self.lockers.remove(&id).is_some());
         if let Some(timers) = &self.timers {
             timers.running.remove(&id);
         }
@@ -364,7 +383,7 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
             let Some(locker) = self.find(id.hash, &id) else {
                 return true;
             };
-            match locker.try_lock() {
+            match locker.try_lock(self) {
                 None => return false,
                 Some(it) if self.is_live(&it) => timers.start(id, it.contents.deadline),
                 Some(it) => removed += usize::from(self.end(it.contents.value.is_some(), it)),
@@ -379,6 +398,7 @@ impl<K: Eq, V, S> MutexMap<K, V, S> {
             }
         }
         _ = IS_SWEEPING.try_with(|it| it.set(was_sweeping));
+
         panic.resume();
         removed
     }
@@ -389,7 +409,7 @@ impl<K: Eq + fmt::Debug, V: fmt::Debug, S> fmt::Debug for MutexMap<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut entries = f.debug_map();
         for locker in self.all() {
-            match locker.try_lock() {
+            match locker.try_lock(self) {
                 None => entries.entry(&locker.key, &format_args!("<locked>")),
                 Some(locked) => match &locked.contents.value {
                     Some(value) if self.is_live(&locked) => entries.entry(&locker.key, value),
@@ -407,15 +427,12 @@ impl<K: Eq, V, S> IntoIterator for MutexMap<K, V, S> {
     type IntoIter = std::vec::IntoIter<(K, V)>;
 
     fn into_iter(self) -> Self::IntoIter {
-        let live = Vec::from_iter(self.all().filter(|locker| self.is_live(&locker.lock())));
+        let live = Vec::from_iter(self.all().filter(|it| self.is_live(&it.lock(&self))));
         // It shares the lockers.
         drop(self);
         let entries = live.into_iter().filter_map(|locker| {
-            let value = locker.lock().contents.value.take()?;
-            Some((
-                Arc::into_inner(locker).expect("the map has gone").key,
-                value,
-            ))
+            let locker = Arc::into_inner(locker).expect("the map has gone");
+            locker.into_entry()
         });
         Vec::from_iter(entries).into_iter()
     }

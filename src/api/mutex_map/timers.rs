@@ -109,7 +109,7 @@ impl<K, V> MutexMap<K, V> {
 }
 
 impl<K, V, S: BuildHasher> MutexMapBuilder<K, V, S> {
-    /// An entry expires this long after it was added or inserted, however it has changed since.
+    /// An entry expires this long after it was added or inserted, unless a use moves its deadline.
     #[doc(alias = "time_to_live")]
     pub fn default_ttl(mut self, ttl: Duration) -> Self {
         self.timers = self.timers.default_ttl(ttl);
@@ -117,7 +117,7 @@ impl<K, V, S: BuildHasher> MutexMapBuilder<K, V, S> {
     }
 
     /// An entry expires this long after the end of its last use: a `with`, `with_entry`, `insert`
-    /// or `get_cloned`. This takes the place of [`default_ttl`](Self::default_ttl).
+    /// or `get_cloned`. As in a `Map`, it sets [`default_ttl`](Self::default_ttl) too, which is no ceiling.
     pub fn time_to_idle(mut self, idle: Duration) -> Self {
         self.timers = self.timers.time_to_idle(idle);
         self

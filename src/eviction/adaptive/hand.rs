@@ -7,7 +7,7 @@ use super::BUCKETFUL;
 use super::cell::Cell16;
 use super::rank::{Limits, Rank};
 use crate::eviction::Need;
-use crate::raw::{LANES, Scan, Slot, Slots, equal_bytes};
+use crate::raw::{LANES, PinnedIndex, Slot, equal_bytes};
 use crate::sync::{AtomicU16, Ordering::Relaxed, TINY, Tally};
 
 /// The buckets that are judged at once. No segment has fewer, and their ranks fill six vectors.
@@ -47,7 +47,7 @@ impl Hand {
     #[inline]
     pub(super) fn advance(
         &self,
-        slots: Slots<'_>,
+        index: PinnedIndex<'_>,
         limits: Limits,
         need: Need,
         candidates: &Candidates,
@@ -60,13 +60,12 @@ impl Hand {
         };
         let (mut bucketful, mut taken) = (BUCKETFUL, 2 * STRIDE);
         if need == Need::Weight {
-            let mut scan = Scan::from_bucket(slots.segment(start), start as u32);
-            let (segment, bucket) = slots.next_weighted(&mut scan)?;
+            let (segment, bucket) = index.next_weighted_from(index.segment(start), start as u32)?;
             start = segment.range().start() & !BUCKET_MASK | u64::from(bucket);
             bucketful -= self.weightless.get();
             taken = STRIDE;
         }
-        let (segment, first) = (slots.segment(start), start as u32);
+        let (segment, first) = (index.segment(start), start as u32);
         let mut has_next = false;
         if !is_taken {
             let left = segment.buckets_in_use().saturating_sub(first);
@@ -82,16 +81,14 @@ impl Hand {
 
         let (mut occupied, mut passed) = (0, 0);
         for bucket in 0..STRIDE {
-            if need == Need::Weight && !slots.is_weighted(segment, first + bucket) {
+            if need == Need::Weight && !index.is_weighted(segment, first + bucket) {
                 continue;
             }
             let lanes = segment.occupied(first + bucket).bits();
             occupied |= u64::from(lanes) << (bucket as usize * LANES);
             passed += u16::from(lanes != 0);
         }
-        candidates
-            .start
-            .set(start & !BUCKET_MASK | u64::from(first));
+        (candidates.start).set(start & !BUCKET_MASK | u64::from(first));
         let due = occupied & due_among(segment.ranks_from(first), limits);
         (candidates.slots).set(due | if has_next { HAS_NEXT } else { 0 });
         Some(passed * bucketful)
@@ -104,6 +101,8 @@ impl Hand {
 fn due_among(ranks: &[AtomicU16; SLOTS], limits: Limits) -> u64 {
     // Relaxed: hints publish nothing.
     let ranks: [u16; SLOTS] = std::array::from_fn(|slot| ranks[slot].load(Relaxed));
+    // From memory they load a vector at a time. Otherwise each would be shuffled in on its own.
+    let ranks = *std::hint::black_box(&ranks);
     let mut flags = [0; SLOTS.next_multiple_of(16)];
     for (flag, rank) in flags.iter_mut().zip(ranks) {
         *flag = u8::from(limits.time_left(Rank(rank)) == 0);
@@ -117,15 +116,13 @@ fn due_among(ranks: &[AtomicU16; SLOTS], limits: Limits) -> u64 {
 impl Candidates {
     /// The slot may have been used, refilled or rebuilt since it was found.
     #[inline]
-    pub(super) fn pop<'g>(&self, slots: Slots<'g>) -> Option<Slot<'g>> {
+    pub(super) fn pop<'g>(&self, index: PinnedIndex<'g>) -> Option<Slot<'g>> {
         let due = self.slots.get();
         if due & !HAS_NEXT == 0 {
             return None;
         }
         self.slots.set(due & (due - 1));
         let (start, bit) = (self.start.get(), due.trailing_zeros());
-        slots
-            .segment(start)
-            .slot(start as u32 + bit / LANES as u32, bit % LANES as u32)
+        (index.segment(start)).slot(start as u32 + bit / LANES as u32, bit % LANES as u32)
     }
 }

@@ -35,11 +35,7 @@ impl Rank {
 
     #[inline]
     pub(super) fn class(self) -> Class {
-        match self.level() {
-            0 => Class::New,
-            1 => Class::Seen,
-            _ => Class::Protected,
-        }
+        [Class::New, Class::Seen, Class::Protected][usize::from(self.level().min(PROTECTED))]
     }
 
     #[inline]
@@ -60,20 +56,18 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    pub(super) const INITIAL: Self = Self::new(0, TICK, u16::MAX);
+    pub(super) fn initial() -> Self {
+        Self::new(0, TICK, u16::MAX)
+    }
 
     /// Frequency counts for less as probation nears tenure, since only recency is paying then.
-    const fn new(now: u16, probation: u16, tenure: u16) -> Self {
-        let bonus = tenure.saturating_sub(2 * probation);
+    fn new(now: u16, probation: u16, tenure: u16) -> Self {
+        let bonus = tenure.saturating_sub(2 * probation).min(u16::MAX / 2);
         Self {
             now,
             probation,
             tenure,
-            bonus: if bonus < u16::MAX / 2 {
-                bonus
-            } else {
-                u16::MAX / 2
-            },
+            bonus,
         }
     }
 
@@ -111,10 +105,8 @@ impl Limits {
 
     /// Tenure grows as fast as time passes, so time alone makes no protected entry due.
     pub(super) fn advanced(self, ticks: u16, probation: u16) -> Self {
-        let (now, tenure) = (
-            self.now.wrapping_add(ticks * TICK),
-            self.tenure.saturating_add(ticks * TICK),
-        );
+        let tenure = self.tenure.saturating_add(ticks * TICK);
+        let now = self.now.wrapping_add(ticks * TICK);
         Self::new(now, probation * TICK, tenure)
     }
 
@@ -155,11 +147,8 @@ impl Limits {
     /// compiler vectorises it.
     #[inline]
     pub(super) fn time_left(self, rank: Rank) -> u16 {
-        let bonus = rank
-            .level()
-            .saturating_sub(PROTECTED)
-            .wrapping_mul(self.bonus);
-        let tenure = self.tenure.saturating_add(bonus);
+        let levels = rank.level().saturating_sub(PROTECTED);
+        let tenure = self.tenure.saturating_add(levels.wrapping_mul(self.bonus));
         let limit =
             std::hint::select_unpredictable(rank.level() < PROTECTED, self.probation, tenure);
         limit.saturating_sub(self.age(rank))
@@ -172,7 +161,7 @@ mod tests {
 
     #[test]
     fn repeated_uses_soon_write_nothing() {
-        let limits = Limits::INITIAL;
+        let limits = Limits::initial();
         let writes = |limits: Limits, rank| {
             std::iter::successors(Some(rank), |&rank| limits.after_use(rank)).count() - 1
         };
@@ -193,7 +182,7 @@ mod tests {
 
     #[test]
     fn a_bounded_number_of_steps_makes_every_entry_due() {
-        let longest = Limits::INITIAL.advanced(0, TURN);
+        let longest = Limits::initial().advanced(0, TURN);
         let shortest = (0..80).fold(longest, |limits, _| limits.shortened());
         assert!((0..=u16::MAX).all(|rank| shortest.time_left(Rank(rank)) == 0));
     }

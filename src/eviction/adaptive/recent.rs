@@ -4,7 +4,7 @@
 //! oldest of these is the victim instead, so all but a few entries stay where they are.
 
 use super::cell::{Cell8, Cell32};
-use crate::raw::{LANES, Slot, Slots};
+use crate::raw::{LANES, PinnedIndex, Slot};
 
 /// A new key is evicted by this many later ones at the soonest.
 pub(super) const LENGTH: usize = 7;
@@ -28,10 +28,10 @@ impl Recent {
 
     /// Gives a slot once between two pushes.
     #[inline]
-    pub(super) fn take<'g>(&self, oldest: &Cell8, slots: Slots<'g>) -> Option<Slot<'g>> {
+    pub(super) fn take<'g>(&self, oldest: &Cell8, index: PinnedIndex<'g>) -> Option<Slot<'g>> {
         let slot = self.0[usize::from(oldest.get())].take();
         let number = (slot & NUMBER_MASK).checked_sub(1)?;
-        let segment = slots.segment(u64::from(slot & !NUMBER_MASK) << u32::BITS);
+        let segment = index.segment(u64::from(slot & !NUMBER_MASK) << u32::BITS);
         segment.slot(number / LANES as u32, number % LANES as u32)
     }
 }

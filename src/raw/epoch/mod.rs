@@ -90,13 +90,8 @@ impl Grace {
     /// under separate pins.
     fn advance(&self, wanted: Stamp, epoch: &crossbeam_epoch::Guard) {
         let begun = self.begun.load(SeqCst);
-        if begun < wanted
-            && begun < self.ended() + OVERLAPPING_PERIODS
-            && (self
-                .begun
-                .compare_exchange(begun, begun + 1, SeqCst, SeqCst))
-            .is_ok()
-        {
+        let begin = || (self.begun).compare_exchange(begun, begun + 1, SeqCst, SeqCst);
+        if begun < wanted && begun < self.ended() + OVERLAPPING_PERIODS && begin().is_ok() {
             let ended = Arc::clone(&self.ended);
             epoch.defer(move || {
                 // This is `fetch_max`, which the thread sanitizer does not see. Release: pairs with
@@ -263,9 +258,8 @@ impl<'g> Pin<'g> {
 
     /// Notes that the thread has looked, and says whether it must collect.
     pub(super) fn attend(self) -> bool {
-        self.participant
-            .attended
-            .set(self.grace().alerts.load(Relaxed));
+        let alerts = self.grace().alerts.load(Relaxed);
+        self.participant.attended.set(alerts);
         self.participant.must_collect.take()
     }
 

@@ -92,11 +92,12 @@ impl<T: Send + Sync + 'static, S: Clone + Send + 'static> Roster<T, S> {
             members.extend(others.iter().map(uncounted));
             members.insert(place(others), uncounted(&member));
             let gone = old.and_then(|old| old.gone.clone());
-            if let Ok(unlinked) = self.0.exchange(old, List { members, gone }) {
+            if let Some(unlinked) = self.0.exchange(old, List { members, gone }) {
                 let bytes = old.map_or(0, List::bytes);
-                return unlinked
+                unlinked
                     .into_iter()
                     .for_each(|it| pin.defer_drop(it, bytes));
+                return;
             }
         }
     }
@@ -114,11 +115,9 @@ impl<T: Send + Sync + 'static, S: Clone + Send + 'static> Roster<T, S> {
         {
             let (leaving, members): (Vec<_>, _) =
                 (old.members().iter().map(uncounted)).partition(|it| has_gone(it));
-            let gone = Some(settle(
-                old.gone.as_ref(),
-                &mut leaving.iter().map(|it| &***it),
-            ));
-            if let Ok(unlinked) = self.0.exchange(Some(old), List { members, gone }) {
+            let mut items = leaving.iter().map(|it| &***it);
+            let gone = Some(settle(old.gone.as_ref(), &mut items));
+            if let Some(unlinked) = self.0.exchange(Some(old), List { members, gone }) {
                 let bytes = old.bytes() + leaving.len() * Self::MEMBER_BYTES;
                 let counts = Vec::from_iter(leaving.into_iter().map(ManuallyDrop::into_inner));
                 return pin.defer_drop((unlinked, counts), bytes);
@@ -180,10 +179,8 @@ impl<T, S> Roster<Leased<T>, S> {
         }
         // The next period cannot end while this thread is pinned, so the one that is named here
         // begins after the notice is given. By its end, so has every pin that found the lease held.
-        let (last, ended) = (
-            pin.grace().stamp() + OVERLAPPING_PERIODS,
-            pin.grace().ended(),
-        );
+        let last = pin.grace().stamp() + OVERLAPPING_PERIODS;
+        let ended = pin.grace().ended();
         for member in members {
             match member.lease.load(SeqCst) {
                 HELD => _ = member.change(HELD, last),

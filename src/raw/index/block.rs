@@ -13,9 +13,11 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use super::bucket::{Bucket, Image};
 use super::geometry::{KeyHash, Size};
 use super::handover::Handover;
+use super::min_tree::Floor;
 use super::segment::Segment;
 use crate::raw::memory::AllocError;
 use crate::raw::platform::release_pages;
+use crate::sync::{AtomicU16, AtomicU64};
 
 /// A segment's address and size.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,7 +45,61 @@ pub(super) fn buckets_of(segment: *const Segment) -> *mut Bucket {
 }
 
 fn layout(segment: &Segment) -> Result<Layout, AllocError> {
-    Layout::from_size_align(segment.bytes(), align_of::<Segment>()).map_err(|_| AllocError)
+    Layout::from_size_align(segment.bytes, align_of::<Segment>()).map_err(|_| AllocError)
+}
+
+/// Items in a segment's block. It owns them, but not their memory.
+pub(super) struct Column<T>(NonNull<[T]>);
+
+// SAFETY: it owns its items.
+unsafe impl<T: Send> Send for Column<T> {}
+// SAFETY: it lends them only by `&`.
+unsafe impl<T: Sync> Sync for Column<T> {}
+
+impl<T> Column<T> {
+    pub(super) const EMPTY: Self = Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0));
+
+    /// Writes an item for each of `values` at `place`, and moves that on.
+    ///
+    /// # Safety
+    ///
+    /// There is room there, which nothing else uses until the column has been dropped.
+    unsafe fn write<U>(place: &mut NonNull<u8>, values: &[U], item: impl Fn(&U) -> T) -> Self {
+        let start = place.cast::<T>();
+        assert!(start.is_aligned());
+        // SAFETY: as the caller promises.
+        unsafe {
+            (0..values.len()).for_each(|number| start.add(number).write(item(&values[number])));
+            *place = start.add(values.len()).cast();
+        }
+        Self(NonNull::slice_from_raw_parts(start, values.len()))
+    }
+}
+
+impl<T> Deref for Column<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        // SAFETY: it owns the items.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<T> Drop for Column<T> {
+    fn drop(&mut self) {
+        // SAFETY: it owns the items, and this is their last use.
+        unsafe { self.0.drop_in_place() };
+    }
+}
+
+/// What a new segment's buckets and columns are to hold.
+#[derive(Default)]
+pub(super) struct Contents {
+    pub(super) images: Vec<Image>,
+    pub(super) floors: [Vec<Floor>; 3],
+    pub(super) stamps: Vec<u64>,
+    pub(super) ranks: Vec<u16>,
 }
 
 /// Keeps a segment allocated, as an `Arc` would.
@@ -56,25 +112,28 @@ unsafe impl Sync for Share {}
 
 impl Share {
     /// The first share, which the count in `segment` stands for. No segment is used otherwise.
-    pub(super) fn new(mut segment: Segment, images: &[Image]) -> Result<Self, AllocError> {
-        assert!(images.len() == segment.buckets() as usize);
+    pub(super) fn new(mut segment: Segment, contents: &Contents) -> Result<Self, AllocError> {
+        assert!(contents.images.len() == segment.buckets() as usize);
+        let floors: usize = contents.floors.iter().map(Vec::len).sum();
+        segment.bytes = size_of::<Segment>()
+            + contents.images.len() * size_of::<Bucket>()
+            + (floors + contents.stamps.len()) * size_of::<AtomicU64>()
+            + contents.ranks.len() * size_of::<AtomicU16>();
         // SAFETY: the size is not zero.
         let block = unsafe { alloc::alloc(layout(&segment)?) };
         let block = NonNull::new(block).ok_or(AllocError)?.cast::<Segment>();
         block.as_ptr().expose_provenance();
-        // SAFETY: the block is this thread's, and has room for all that `bytes` counts. The columns
+        // SAFETY: the block is this thread's, and has room for all that was just counted. The columns
         // are dropped with the segment, before it is freed.
         unsafe {
-            let mut place = block.add(1).cast::<Bucket>().add(images.len()).cast();
-            for tree in &mut segment.floors {
-                place = tree.words.move_to(place);
+            let place = &mut block.add(1).cast();
+            segment.all_buckets = Column::write(place, &contents.images, |it| it.into());
+            for (column, floors) in segment.floors.iter_mut().zip(&contents.floors) {
+                *column = Column::write(place, floors, |&it| it.into());
             }
-            place = segment.stamps.move_to(place);
-            segment.ranks.move_to(place);
+            segment.stamps = Column::write(place, &contents.stamps, |&it| AtomicU64::new(it));
+            segment.ranks = Column::write(place, &contents.ranks, |&it| AtomicU16::new(it));
             block.write(segment);
-            for (number, image) in images.iter().enumerate() {
-                buckets_of(block.as_ptr()).add(number).write(image.into());
-            }
         }
         Ok(Self(block))
     }
@@ -101,13 +160,11 @@ impl Share {
         if self.shares.fetch_sub(1, AcqRel) > 1 {
             return None;
         }
-        let (block, buckets) = (self.0.as_ptr(), self.buckets());
+        let block = self.0.as_ptr();
         // SAFETY: nobody else can reach the block, which `new` made with this layout.
         unsafe {
             let (handover, layout) = (self.take_handover(), layout(self).unwrap_unchecked());
-            ptr::slice_from_raw_parts_mut(buckets_of(block), buckets as usize).drop_in_place();
             block.drop_in_place();
-
             // Also in growth, whose new blocks seldom fill the hole that an old one leaves.
             if handover.is_some() {
                 release_pages(block.cast(), layout.size());

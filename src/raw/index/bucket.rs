@@ -4,6 +4,7 @@
 //! is a `SeqCst` read-modify-write that pairs with the loads in [`Bucket::header`].
 
 use super::geometry::KeyHash;
+use super::min_tree::{Floor, UNBOUNDED};
 use super::tags::{equal_bytes, tagged};
 use crate::raw::pool::NodeId;
 use crate::sync::{AtomicU32, AtomicU64, Ordering::*, TINY};
@@ -32,12 +33,21 @@ pub(super) struct SlotWord(AtomicU32);
 pub(super) struct Image {
     header: [u8; 16],
     nodes: [u32; LANES],
+    pub(super) load: usize,
+    /// That of its deadlines.
+    pub(super) floor: Floor,
 }
 
 impl Image {
-    #[inline]
-    pub(super) fn put(&mut self, lane: usize, tag: u8, node: NodeId) {
-        (self.header[lane], self.nodes[lane]) = (tag, node.get());
+    /// Gives the lane, unless it is full.
+    #[inline(always)]
+    pub(super) fn put(&mut self, tag: u8, node: NodeId, deadline: u64) -> Option<usize> {
+        let lane = Some(self.load).filter(|&lane| lane < LANES)?;
+        (self.header[lane], self.nodes[lane], self.load) = (tag, node.get(), lane + 1);
+        if deadline != UNBOUNDED {
+            self.floor.lower_to(Floor::new(deadline, lane as u32));
+        }
+        Some(lane)
     }
 
     pub(super) fn count_spill(&mut self, hash: KeyHash) {
@@ -72,6 +82,14 @@ impl Lanes {
 
     pub(super) fn len(self) -> usize {
         self.0.count_ones() as usize
+    }
+
+    /// Takes out the first.
+    #[inline]
+    pub(super) fn split_first(&mut self) -> Self {
+        let all = self.0;
+        self.0 &= all.wrapping_sub(1);
+        Self(all ^ self.0)
     }
 
     /// One bit for each lane, the first lowest.
@@ -160,10 +178,8 @@ impl Bucket {
             let lane = header.vacant().next()?;
             let (word, shift) = tag_position(lane);
             let seen = std::hint::select_unpredictable(word == 0, header.0[0], header.0[1]);
-            if self.words[word]
-                .compare_exchange(seen, seen | u64::from(tag) << shift, SeqCst, SeqCst)
-                .is_ok()
-            {
+            let tagged = seen | u64::from(tag) << shift;
+            if (self.words[word].compare_exchange(seen, tagged, SeqCst, SeqCst)).is_ok() {
                 return Some(lane);
             }
         }
@@ -221,10 +237,8 @@ impl SlotWord {
     #[inline]
     pub(super) fn advance(&self, from: NodeId, to: NodeId) -> bool {
         // SeqCst: pairs with `node`; on failure, with the `advance` or `empty` that came first.
-        (self
-            .0
-            .compare_exchange(from.get(), to.get(), SeqCst, SeqCst))
-        .is_ok()
+        let (from, to) = (from.get(), to.get());
+        self.0.compare_exchange(from, to, SeqCst, SeqCst).is_ok()
     }
 
     /// Empties the slot of a dead node that has no successor, which nobody else will write.

@@ -7,7 +7,6 @@ use std::ops::RangeInclusive;
 use std::ptr;
 use std::sync::Arc;
 
-use super::Index;
 use super::block::{Route, Share};
 use super::copy::Plan;
 use super::geometry::{Size, scale};
@@ -15,9 +14,9 @@ use super::min_tree::{Floor, MinTree};
 use super::order::Order;
 use super::segment::Segment;
 use super::status::{AtomicStatus, Status};
-use crate::raw::epoch::Pin;
+use super::{Index, PinnedIndex};
 use crate::raw::memory::AllocError;
-use crate::sync::{AtomicPtr, Ordering::SeqCst};
+use crate::sync::{AtomicPtr, AtomicU64, Ordering::SeqCst};
 
 /// Each is a [`Route`].
 pub(super) type Routes = Arc<[AtomicPtr<Segment>]>;
@@ -26,7 +25,7 @@ pub(super) struct Directory {
     /// Never empty. The index owns a share in each segment, however many entries lead to it.
     pub(super) routes: Routes,
     /// By [`Order`], with a leaf for each entry that bounds the root of its segment's tree.
-    pub(super) floors: [MinTree; 3],
+    floors: [Box<[AtomicU64]>; 3],
     status: AtomicStatus<Directory>,
 }
 
@@ -37,9 +36,10 @@ impl Directory {
         orders: &[Order],
         floor: Floor,
     ) -> Result<Box<Self>, AllocError> {
-        let mut floors: [MinTree; 3] = Default::default();
+        let mut floors: [Box<[_]>; 3] = Default::default();
         for &order in orders {
-            floors[order as usize] = MinTree::new(MinTree::leaves(routes.len(), floor)?)?;
+            let words = MinTree::over(std::iter::repeat_n(floor, routes.len()))?;
+            floors[order as usize] = words.into_iter().map(AtomicU64::from).collect();
         }
         // No larger than a tree, whose allocation could fail without an abort.
         let routes = routes.map(|it| AtomicPtr::new(it.0)).collect();
@@ -54,6 +54,12 @@ impl Directory {
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.routes.len()
+    }
+
+    #[inline]
+    pub(super) fn floors(&self, order: Order) -> MinTree<'_> {
+        let (words, leaves) = (&*self.floors[order as usize], self.len());
+        MinTree { words, leaves }
     }
 
     /// Its segment lasts as long as this borrow. A directory is borrowed only under a pin that
@@ -92,7 +98,7 @@ impl Directory {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let floors: usize = self.floors.iter().map(MinTree::bytes).sum();
+        let floors: usize = self.floors.iter().map(|it| size_of_val(&**it)).sum();
         size_of::<Self>() + size_of_val(&*self.routes) + floors
     }
 }
@@ -115,26 +121,48 @@ impl Index {
         Ok(self)
     }
 
+    /// If `directory` has been replaced, sees to it that the index leads to its successor.
+    fn pass_over(&self, directory: &Directory) -> bool {
+        let Status::Replaced(next) = directory.status.load() else {
+            return false;
+        };
+        let old = ptr::from_ref(directory).cast_mut();
+        let _ = (self.directory).compare_exchange(old, next.cast_mut(), SeqCst, SeqCst);
+        true
+    }
+
+    /// Each segment, for a caller that has the store to itself.
+    ///
+    /// # Safety
+    ///
+    /// No other thread uses the index while the result is in use.
+    pub(in crate::raw) unsafe fn segment_at_rest(&self, position: u64) -> &Segment {
+        // SAFETY: as the caller promises.
+        unsafe { &*self.directory.load(SeqCst) }.segment_at(position)
+    }
+}
+
+impl<'g> PinnedIndex<'g> {
     #[inline]
-    pub(super) fn directory<'g>(&'g self, _: Pin<'g>) -> &'g Directory {
+    pub(super) fn directory(self) -> &'g Directory {
         // SAFETY: a directory is retired only after this pointer has left it.
         unsafe { &*self.directory.load(SeqCst) }
     }
 
     #[cfg(crossbeam_loom)]
-    pub(in crate::raw) fn directory_len(&self, pin: Pin<'_>) -> usize {
-        self.directory(pin).len()
+    pub(in crate::raw) fn directory_len(self) -> usize {
+        self.directory().len()
     }
 
     /// Points the entries of each `new` segment at it, if they still lead to an `old` one.
-    pub(super) fn redirect(&self, pin: Pin<'_>, old: [*const Segment; 2], new: &[Share]) {
+    pub(super) fn redirect(self, old: [*const Segment; 2], new: &[Share]) {
         loop {
             // The rebuild saw to the depth, so this fails only if a halving came in between.
-            if self.deepen(pin, new[0].depth).is_err() {
+            if self.deepen(new[0].depth).is_err() {
                 // A panic would leave the handover half made.
                 std::alloc::handle_alloc_error(std::alloc::Layout::new::<Directory>());
             }
-            let directory = self.directory(pin);
+            let directory = self.directory();
             if directory.len().ilog2() < new[0].depth {
                 continue;
             }
@@ -157,41 +185,31 @@ impl Index {
         }
     }
 
-    /// If `directory` has been replaced, sees to it that the index leads to its successor.
-    fn pass_over(&self, directory: &Directory) -> bool {
-        let Status::Replaced(next) = directory.status.load() else {
-            return false;
-        };
-        let old = ptr::from_ref(directory).cast_mut();
-        let _ = (self.directory).compare_exchange(old, next.cast_mut(), SeqCst, SeqCst);
-        true
-    }
-
     /// Doubles the directory until it has room for a segment of this depth.
-    pub(super) fn deepen(&self, pin: Pin<'_>, depth: u32) -> Result<(), AllocError> {
-        while let directory = self.directory(pin)
+    pub(super) fn deepen(self, depth: u32) -> Result<(), AllocError> {
+        while let directory = self.directory()
             && directory.len().ilog2() < depth
         {
-            self.resize(pin, directory, 2 * directory.len())?;
+            self.resize(directory, 2 * directory.len())?;
         }
         Ok(())
     }
 
     /// Halves the directory for as long as no segment needs its depth.
-    pub(super) fn flatten(&self, pin: Pin<'_>) -> Result<(), AllocError> {
-        while let directory = self.directory(pin)
+    pub(super) fn flatten(self) -> Result<(), AllocError> {
+        while let directory = self.directory()
             && self.segments.get() <= directory.len() / 2
             && directory.len() > 1
             && (0..directory.len())
                 .step_by(2)
                 .all(|even| ptr::eq(directory.segment(even), directory.segment(even + 1)))
-            && self.resize(pin, directory, directory.len() / 2)?
+            && self.resize(directory, directory.len() / 2)?
         {}
         Ok(())
     }
 
     /// Tries once to replace `old` with a copy of twice or half its length.
-    fn resize(&self, pin: Pin<'_>, old: &Directory, len: usize) -> Result<bool, AllocError> {
+    fn resize(self, old: &Directory, len: usize) -> Result<bool, AllocError> {
         let (this, seen) = (self.directory.load(SeqCst), old.status.load());
         if self.pass_over(old) || !ptr::eq(this, old) {
             return Ok(false);
@@ -219,22 +237,12 @@ impl Index {
         self.pass_over(old);
         // SAFETY: `this` is the box of `old`, the index has left it, and this thread alone
         // replaced it.
-        unsafe { pin.retire_box(this, old.bytes()) };
-        let current = self.directory(pin);
+        unsafe { self.pin.retire_box(this, old.bytes()) };
+        let current = self.directory();
         for &order in self.orders {
-            (0..current.len()).for_each(|entry| current.revise(pin, order, entry));
+            (0..current.len()).for_each(|entry| current.revise(self.pin, order, entry));
         }
         Ok(true)
-    }
-
-    /// Each segment, for a caller that has the store to itself.
-    ///
-    /// # Safety
-    ///
-    /// No other thread uses the index while the result is in use.
-    pub(in crate::raw) unsafe fn segment_at_rest(&self, position: u64) -> &Segment {
-        // SAFETY: as the caller promises.
-        unsafe { &*self.directory.load(SeqCst) }.segment_at(position)
     }
 }
 

@@ -103,15 +103,16 @@ impl Size {
 
     #[inline]
     pub(super) fn from_bits(bits: usize) -> Self {
-        Self(bits % Self::COUNT)
+        Self(bits)
     }
 
+    #[inline]
     pub(super) fn bits(self) -> usize {
-        self.0
+        self.0 % Self::COUNT
     }
 
     pub(super) fn homes(self) -> u32 {
-        HOMES[self.0]
+        HOMES[self.bits()]
     }
 
     /// Each size has its own odd factor, so that keys that crowd a bucket part at the next size.
@@ -126,8 +127,8 @@ impl Size {
             }
             table
         };
-        let [factors, homes] = FACTORS_AND_HOMES;
-        let home = scale(hash.0.wrapping_mul(factors[self.0]), homes[self.0] as usize);
+        let [factor, homes] = FACTORS_AND_HOMES.each_ref().map(|it| it[self.bits()]);
+        let home = scale(hash.0.wrapping_mul(factor), homes as usize);
         // SAFETY: it is below a number from `HOMES`. Knowing that saves a truncation.
         unsafe { std::hint::assert_unchecked(home <= u32::MAX as usize) };
         home as u32
@@ -158,11 +159,7 @@ impl Geometry {
         let homes = size.homes();
         let half = ((f64::from(homes) * secondary_share / 2.0 + 0.5) as u32).clamp(1, homes);
         // The smallest segment is rebuilt before its secondary tier fills.
-        let last = if homes == 1 && !TINY {
-            1
-        } else {
-            OVERFLOW_BUCKETS
-        };
+        let last = OVERFLOW_BUCKETS - u32::from(homes == 1 && !TINY);
         Self {
             size,
             salt,
@@ -176,17 +173,13 @@ impl Geometry {
     /// Makes the overflow tier large enough that so many keys leave more than half of it vacant.
     pub(super) fn fit_overflow(&mut self, keys: usize) {
         let needed = self.overflow as usize + 2 * keys / LANES + 1;
-        self.buckets = self
-            .buckets
-            .max(needed.try_into().expect("nodes are fewer"));
+        let needed = u32::try_from(needed).expect("nodes are fewer");
+        self.buckets = self.buckets.max(needed);
     }
 
     pub(super) fn buckets_in(&self, tier: Tier) -> u32 {
-        [
-            self.homes,
-            self.overflow - self.homes,
-            self.buckets - self.overflow,
-        ][tier as usize]
+        let starts = [0, self.homes, self.overflow, self.buckets];
+        starts[tier as usize + 1] - starts[tier as usize]
     }
 
     /// How many keys may spill from a segment that was built with so many spilled. It is always
@@ -232,11 +225,7 @@ impl Geometry {
         if bucket < self.overflow {
             return Some(first);
         }
-        let next = if bucket + 1 < self.buckets {
-            bucket + 1
-        } else {
-            self.overflow
-        };
+        let next = self.overflow + (bucket + 1 - self.overflow) % len as u32;
         (next != first).then_some(next)
     }
 

@@ -7,14 +7,12 @@
 use std::ptr;
 use std::sync::Arc;
 
-use super::Index;
+use super::PinnedIndex;
 use super::block::Share;
 use super::bucket::LANES;
-
-use super::segment::{Segment, Slot};
+use super::segment::Segment;
+use super::slot::Slot;
 use super::status::Status;
-
-use crate::raw::epoch::Pin;
 use crate::sync::{AtomicU8, Ordering::SeqCst};
 
 const UNDECIDED: u8 = 0;
@@ -67,13 +65,10 @@ impl Handover {
     /// Whether it has taken effect. If not, it never will.
     fn decide(&self, wish: u8) -> bool {
         match self.outcome.load(SeqCst) {
-            UNDECIDED => match self
-                .outcome
-                .compare_exchange(UNDECIDED, wish, SeqCst, SeqCst)
-            {
-                Ok(_) => wish == WON,
-                Err(outcome) => outcome == WON,
-            },
+            UNDECIDED => {
+                let result = (self.outcome).compare_exchange(UNDECIDED, wish, SeqCst, SeqCst);
+                result.err().unwrap_or(wish) == WON
+            }
             outcome => outcome == WON,
         }
     }
@@ -100,21 +95,21 @@ pub(super) enum Standing<'g> {
     Replaced(&'g Handover),
 }
 
-impl Index {
-    pub(super) fn standing<'g>(&self, pin: Pin<'g>, segment: &'g Segment) -> Standing<'g> {
+impl<'g> PinnedIndex<'g> {
+    pub(super) fn standing(self, segment: &'g Segment) -> Standing<'g> {
         loop {
             match segment.status.load() {
                 Status::Open(version) => return Standing::Open(version),
                 Status::Frozen(version) => return Standing::Frozen(version),
                 // SAFETY: the old segments own the handover, and are retired only after this one
                 // has been opened.
-                Status::Installing(handover) => self.install(pin, unsafe { &*handover }),
+                Status::Installing(handover) => self.install(unsafe { &*handover }),
                 seen @ Status::Replaced(handover) => {
                     // SAFETY: if it won the segment owns it, and if it lost it is retired only
                     // after it has left the status.
                     let handover = unsafe { &*handover };
                     if handover.decide(LOST) {
-                        self.install(pin, handover);
+                        self.install(handover);
                         return Standing::Replaced(handover);
                     }
                     let version = handover.source(segment).version;
@@ -124,16 +119,16 @@ impl Index {
         }
     }
 
-    fn install(&self, pin: Pin<'_>, handover: &Handover) {
+    fn install(self, handover: &Handover) {
         let installing = Status::Installing(ptr::from_ref(handover));
         // The last is opened last. While it is not, the old addresses have not been reused.
         if !handover.new[handover.new.len() - 1].status.is(installing) {
             return;
         }
-        self.redirect(pin, handover.sources.map(|it| it.segment), &handover.new);
+        self.redirect(handover.sources.map(|it| it.segment), &handover.new);
         for segment in &handover.new {
             for &order in self.orders {
-                self.lower_directory(pin, segment, order, segment.floors[order as usize].least());
+                self.lower_directory(segment, order, segment.floors(order).least());
             }
             segment.status.change(installing, Status::Open(0));
         }
@@ -141,8 +136,7 @@ impl Index {
 
     /// Replaces the `old` segments, unless one is no longer at the version that it was frozen at.
     pub(super) fn publish(
-        &self,
-        pin: Pin<'_>,
+        self,
         old: &[(&Segment, u64)],
         moves: Box<[Move]>,
         new: Vec<Share>,
@@ -170,39 +164,33 @@ impl Index {
             return false;
         }
         if !handover.decide(if named == old.len() { WON } else { LOST }) {
-            old.iter()
-                .take(named)
-                .for_each(|(segment, _)| _ = self.standing(pin, segment));
-            let bytes = handover.bytes() + handover.new[0].bytes();
-            pin.retire(handover, bytes);
+            (old[..named].iter()).for_each(|(segment, _)| _ = self.standing(segment));
+            let bytes = handover.bytes() + handover.new[0].bytes;
+            self.pin.retire(handover, bytes);
             return false;
         }
         // The index's share in each new segment, and each old segment's count of the handover.
-        handover
-            .new
-            .iter()
-            .for_each(|it| std::mem::forget(it.share()));
-        old.iter()
-            .for_each(|_| std::mem::forget(Arc::clone(&handover)));
-        self.install(pin, &handover);
+        (handover.new.iter()).for_each(|it| std::mem::forget(it.share()));
+        (old.iter()).for_each(|_| std::mem::forget(Arc::clone(&handover)));
+        self.install(&handover);
         // One half of a split has been left with the other's floors.
         for segment in &handover.new {
-            (self.orders.iter()).for_each(|&order| self.raise_directory(pin, segment, order));
+            (self.orders.iter()).for_each(|&order| self.raise_directory(segment, order));
         }
         self.segments.add(handover.new.len());
         self.segments.sub(old.len());
         for &(segment, _) in old {
-            let bytes = segment.bytes() + handover.bytes() / old.len();
+            let bytes = segment.bytes + handover.bytes() / old.len();
             // SAFETY: this is the index's share, and the directory has left the segment.
-            pin.retire(unsafe { Share::reclaim(segment) }, bytes);
+            self.pin.retire(unsafe { Share::reclaim(segment) }, bytes);
         }
         true
     }
 
     /// Where the entry of `slot` is now. `None` if it was dead when its segment was copied.
     #[inline(never)]
-    pub(in crate::raw) fn follow<'g>(&self, pin: Pin<'g>, mut slot: Slot<'g>) -> Option<Slot<'g>> {
-        while let Standing::Replaced(handover) = self.standing(pin, slot.segment) {
+    pub(in crate::raw) fn follow(self, mut slot: Slot<'g>) -> Option<Slot<'g>> {
+        while let Standing::Replaced(handover) = self.standing(slot.segment) {
             slot = handover.destination(slot)?;
         }
         Some(slot)
@@ -211,17 +199,17 @@ impl Index {
     /// The same, for a caller that has just changed the entry's state. It also makes sure that no
     /// copy that missed the change is ever published.
     #[inline]
-    pub(super) fn settle<'g>(&self, pin: Pin<'g>, slot: Slot<'g>) -> Option<Slot<'g>> {
+    pub(super) fn settle(self, slot: Slot<'g>) -> Option<Slot<'g>> {
         if slot.segment.is_open() {
             return Some(slot);
         }
-        self.settle_in_rebuild(pin, slot)
+        self.settle_in_rebuild(slot)
     }
 
     #[cold]
-    fn settle_in_rebuild<'g>(&self, pin: Pin<'g>, mut slot: Slot<'g>) -> Option<Slot<'g>> {
+    fn settle_in_rebuild(self, mut slot: Slot<'g>) -> Option<Slot<'g>> {
         loop {
-            match self.standing(pin, slot.segment) {
+            match self.standing(slot.segment) {
                 Standing::Open(_) => return Some(slot),
                 Standing::Frozen(version) => {
                     let (seen, spoilt) = (Status::Frozen(version), Status::Frozen(version + 1));

@@ -7,7 +7,6 @@
 //! Every access is `SeqCst`. A lowerer writes its value and then reads the floor, a raiser writes
 //! the floor and then reads the values, so at least one sees the other.
 
-use super::column::Column;
 use crate::raw::epoch::Pin;
 use crate::raw::memory::{AllocError, try_vec};
 use crate::raw::pool::Moment;
@@ -55,6 +54,12 @@ impl Floor {
         }
     }
 
+    /// `None` if there is no value.
+    #[inline]
+    pub(super) fn bound(self) -> Option<u64> {
+        (self.0 < Self::new(UNBOUNDED, 0).0).then(|| self.value())
+    }
+
     #[inline]
     fn is_at_most(self, limit: u64) -> bool {
         self.0 <= (limit << Moment::SPARE_BITS | WITNESS) || self.is_mark()
@@ -64,6 +69,18 @@ impl Floor {
     #[inline]
     pub(super) fn lower_to(&mut self, other: Self) {
         self.0 = self.0.min(other.0);
+    }
+}
+
+impl Default for Floor {
+    fn default() -> Self {
+        Self::NONE
+    }
+}
+
+impl From<Floor> for AtomicU64 {
+    fn from(floor: Floor) -> Self {
+        Self::new(floor.0)
     }
 }
 
@@ -95,51 +112,42 @@ impl Cursor {
     }
 }
 
-/// The default has no leaves, and must not be used.
-#[derive(Default)]
-pub(super) struct MinTree {
+/// A view of a segment's or the directory's words.
+pub(super) struct MinTree<'a> {
     /// The leaves first, the root last.
-    pub(super) words: Column<AtomicU64>,
-    leaves: usize,
+    pub(super) words: &'a [AtomicU64],
+    pub(super) leaves: usize,
 }
 
-impl MinTree {
-    /// Leaves for `new`, with room for the levels above them.
-    pub(super) fn leaves(len: usize, floor: Floor) -> Result<Vec<Floor>, AllocError> {
-        let mut leaves = try_vec(Self::words_for(len))?;
-        leaves.resize(len, floor);
-        Ok(leaves)
-    }
-
-    fn words_for(leaves: usize) -> usize {
+impl MinTree<'_> {
+    /// What the words of a tree with these leaves start as.
+    pub(super) fn over(
+        leaves: impl ExactSizeIterator<Item = Floor>,
+    ) -> Result<Vec<Floor>, AllocError> {
         let above = |&width: &usize| (width > 1).then(|| width.div_ceil(FANOUT));
-        std::iter::successors(Some(leaves), above).sum()
-    }
-
-    pub(super) fn new(mut floors: Vec<Floor>) -> Result<Self, AllocError> {
-        let (leaves, mut level) = (floors.len(), 0..floors.len());
-        (floors.try_reserve_exact(Self::words_for(leaves) - leaves)).map_err(|_| AllocError)?;
+        let mut floors = try_vec(std::iter::successors(Some(leaves.len()), above).sum())?;
+        floors.extend(leaves);
+        let mut level = 0..floors.len();
         while level.len() > 1 {
             for first in level.clone().step_by(FANOUT) {
                 let children = floors[first..level.end].iter().take(FANOUT);
-                floors.push(Floor::plain(
-                    children.fold(UNBOUNDED, |least, it| it.value().min(least)),
-                ));
+                let least = children.fold(Floor::NONE.0, |least, it| it.0.min(least));
+                floors.push(Floor::plain(Floor(least).value()));
             }
             level = level.end..floors.len();
         }
-        let words = floors.into_iter().map(|it| AtomicU64::new(it.0)).collect();
-        Ok(Self { words, leaves })
+        Ok(floors)
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        size_of_val(&*self.words)
+    #[inline]
+    pub(super) fn root(&self) -> Floor {
+        self.floor(self.words.len() - 1)
     }
 
     /// A lower bound on every value.
     #[inline]
     pub(super) fn least(&self) -> u64 {
-        self.floor(self.words.len() - 1).value()
+        self.root().value()
     }
 
     /// The leaves are the first words.
@@ -158,11 +166,8 @@ impl MinTree {
 
     /// Lowers the floors above `leaf`, and its own too if it `is_included`.
     pub(super) fn lower(&self, leaf: usize, is_included: bool, value: u64) {
-        let mut next = if is_included {
-            Some(self.leaf(leaf))
-        } else {
-            self.leaf(leaf).parent()
-        };
+        let own = self.leaf(leaf);
+        let mut next = is_included.then_some(own).or_else(|| own.parent());
         // A low enough floor is no reason to stop: whoever wrote it may have stalled on the way up.
         while let Some(cursor) = next {
             let (word, mut seen) = (&self.words[cursor.word()], self.floor(cursor.word()));
@@ -187,10 +192,8 @@ impl MinTree {
         word: usize,
         look: impl FnOnce(Floor) -> Floor,
     ) -> Option<u64> {
-        let (word, mark) = (
-            &self.words[word],
-            Floor::new(pin.participant.number.get(), MARK),
-        );
+        let mark = Floor::new(pin.participant.number.get(), MARK);
+        let word = &self.words[word];
         let old = Floor(word.swap(mark.0, SeqCst));
         let new = look(old);
         let is_set = word.compare_exchange(mark.0, new.0, SeqCst, SeqCst).is_ok();
@@ -220,14 +223,9 @@ impl MinTree {
         if has_ties && floors().any(|it| it.is_at_most(floor)) {
             return false;
         }
-        let least = |_| {
-            let lesser = |least: u64, it: Floor| (!it.is_mark()).then_some(least.min(it.0));
-            Floor::plain(
-                floors()
-                    .try_fold(Floor::NONE.0, lesser)
-                    .map_or(0, |it| Floor(it).value()),
-            )
-        };
+        let lesser = |least: u64, it: Floor| (!it.is_mark()).then_some(least.min(it.0));
+        let least = || floors().try_fold(Floor::NONE.0, lesser).unwrap_or(0);
+        let least = |_| Floor::plain(Floor(least()).value());
         self.revise(pin, parent.word(), least).is_some()
     }
 

@@ -8,8 +8,9 @@
 use super::directory::Directory;
 use super::geometry::scale;
 use super::min_tree::{Floor, UNBOUNDED};
-use super::segment::{Segment, Slot};
-use super::{Index, Ranking};
+use super::segment::Segment;
+use super::slot::Slot;
+use super::{Index, PinnedIndex, Ranking};
 use crate::raw::epoch::Pin;
 use crate::raw::pool::NodeId;
 use crate::sync::Ordering::{Relaxed, SeqCst};
@@ -43,7 +44,7 @@ impl Scan {
     }
 
     /// A pass that begins at a bucket.
-    pub(crate) fn from_bucket(segment: &Segment, bucket: u32) -> Self {
+    pub(super) fn from_bucket(segment: &Segment, bucket: u32) -> Self {
         Self {
             position: Some(segment.start),
             within: (segment.geometry.salt, bucket as usize),
@@ -60,8 +61,8 @@ impl Scan {
 impl Directory {
     /// Brings an entry's floor up to that of its segment.
     pub(super) fn revise(&self, pin: Pin<'_>, order: Order, entry: usize) {
-        let tree = &self.floors[order as usize];
-        let least = || self.segment(entry).floors[order as usize].least();
+        let tree = self.floors(order);
+        let least = || self.segment(entry).floors(order).least();
         if least() > tree.floor(entry).value()
             && let Some(old) = tree.revise(pin, entry, |_| Floor::plain(least()))
         {
@@ -81,11 +82,11 @@ impl<'g> Slot<'g> {
         }
     }
 
-    /// Panics unless the store was built with stamps.
+    /// Zero unless the store was built with stamps.
     #[inline]
     pub(crate) fn stamp(self) -> u64 {
         // SeqCst, as is each store: `MinTree` requires that of its values.
-        self.segment.stamps[self.number()].load(SeqCst)
+        (self.segment.stamps.get(self.number())).map_or(0, |it| it.load(SeqCst))
     }
 }
 
@@ -102,22 +103,6 @@ impl Ranking {
 }
 
 impl Index {
-    /// What a slot has now, or [`UNBOUNDED`].
-    #[inline(always)]
-    pub(super) fn value_at(&self, pin: Pin<'_>, slot: Slot<'_>, order: Order) -> u64 {
-        let entry =
-            || (self.node_in(pin, slot)).filter(|it| it.state.is_live() || it.state.is_pending());
-        match order {
-            Order::Deadline => entry().map_or(UNBOUNDED, |it| it.state.deadline().moment().bits()),
-            // SAFETY: the pin protects the node.
-            Order::Weighted if !entry().is_some_and(|it| unsafe { self.has_weight(it.id) }) => {
-                UNBOUNDED
-            }
-            Order::Weighted if slot.segment.stamps.is_empty() => 0,
-            Order::Stamp | Order::Weighted => slot.stamp(),
-        }
-    }
-
     /// # Safety
     ///
     /// Entries are weighed, and the node was live or pending during a pin that still lasts.
@@ -126,104 +111,88 @@ impl Index {
         // SAFETY: as the caller promises.
         unsafe { self.pool.last_field(node) }.get() > 0
     }
+}
+
+impl<'g> PinnedIndex<'g> {
+    /// What a slot has now, or [`UNBOUNDED`].
+    #[inline(always)]
+    pub(super) fn value_at(self, slot: Slot<'_>, order: Order) -> u64 {
+        let entry =
+            || (self.node_in(slot)).filter(|it| it.state.is_live() || it.state.is_pending());
+        match order {
+            Order::Deadline => entry().map_or(UNBOUNDED, |it| it.state.deadline().moment().bits()),
+            // SAFETY: the pin protects the node.
+            Order::Weighted if !entry().is_some_and(|it| unsafe { self.has_weight(it.id) }) => {
+                UNBOUNDED
+            }
+            Order::Stamp | Order::Weighted => slot.stamp(),
+        }
+    }
 
     /// Accounts for the value that `slot` now has: [`UNBOUNDED`] if it has none. Says whether that
     /// took a correction.
     #[inline(always)]
-    pub(super) fn note(&self, pin: Pin<'_>, slot: Slot<'_>, order: Order, value: u64) -> bool {
-        let floor = slot.segment.floors[order as usize].floor(slot.bucket_number() as usize);
+    pub(super) fn note(self, slot: Slot<'_>, order: Order, value: u64) -> bool {
+        let floor = slot
+            .segment
+            .floors(order)
+            .floor(slot.bucket_number() as usize);
         let is_witness = floor.witness() == slot.lane();
         let is_wrong =
             floor.is_mark() || value < floor.value() || (is_witness && value != floor.value());
         if is_wrong {
-            self.correct(
-                pin,
-                slot.segment,
-                slot.bucket_number(),
-                order,
-                Floor::new(value, slot.lane()),
-            );
+            let candidate = Floor::new(value, slot.lane());
+            self.correct(slot.segment, slot.bucket_number(), order, candidate);
         }
         is_wrong
     }
 
-    #[inline(never)]
-    pub(super) fn note_vacated(&self, pin: Pin<'_>, slot: Slot<'_>) {
-        (self.orders[1..].iter()).for_each(|&order| _ = self.note(pin, slot, order, UNBOUNDED));
-    }
-
-    #[inline(never)]
-    pub(super) fn note_stamp(&self, pin: Pin<'_>, slot: Slot<'_>) {
-        self.note(pin, slot, Order::Stamp, slot.stamp());
-    }
-
-    /// Accounts for an entry that had weight, or none, since it got its stamp.
-    pub(super) fn note_weight(&self, pin: Pin<'_>, slot: Slot<'_>, has_weight: bool) {
-        let stamp = || {
-            if slot.segment.stamps.is_empty() {
-                0
-            } else {
-                slot.stamp()
-            }
+    /// Accounts for the entry in `slot`, which has had weight, or none, since it got its stamp.
+    #[inline]
+    pub(crate) fn note_weight(self, slot: Slot<'_>, has_weight: bool) {
+        self.confirm(slot.segment);
+        let value = match has_weight {
+            true => slot.stamp(),
+            false => UNBOUNDED,
         };
         // Its remover may have come first, and no search for weight corrects a floor.
-        if self.note(
-            pin,
-            slot,
-            Order::Weighted,
-            if has_weight { stamp() } else { UNBOUNDED },
-        ) && has_weight
-            && self.value_at(pin, slot, Order::Weighted) == UNBOUNDED
+        if self.note(slot, Order::Weighted, value)
+            && has_weight
+            && self.value_at(slot, Order::Weighted) == UNBOUNDED
         {
-            self.note(pin, slot, Order::Weighted, UNBOUNDED);
+            self.note(slot, Order::Weighted, UNBOUNDED);
         }
     }
 
     /// Sets a bucket's floor to its least value. That is `candidate` if it is below the old floor.
     #[inline(never)]
-    pub(super) fn correct(
-        &self,
-        pin: Pin<'_>,
-        segment: &Segment,
-        bucket: u32,
-        order: Order,
-        candidate: Floor,
-    ) {
-        let tree = &segment.floors[order as usize];
-        let risen_from = tree.revise(pin, bucket as usize, |old| {
+    pub(super) fn correct(self, segment: &Segment, bucket: u32, order: Order, candidate: Floor) {
+        let tree = segment.floors(order);
+        let risen_from = tree.revise(self.pin, bucket as usize, |old| {
             let new = match candidate.value() < old.value() {
                 true => candidate,
                 // Each is a loop of its own.
-                false if order == Order::Stamp => {
-                    self.least_in(pin, segment, bucket, Order::Stamp, old)
-                }
-                false => self.least_in(pin, segment, bucket, order, old),
+                false if order == Order::Stamp => self.least_in(segment, bucket, Order::Stamp, old),
+                false => self.least_in(segment, bucket, order, old),
             };
             if old.is_mark() || new.value() < old.value() {
                 tree.lower(bucket as usize, false, new.value());
-                self.lower_directory(pin, segment, order, new.value());
+                self.lower_directory(segment, order, new.value());
             }
             new
         });
-        if risen_from
-            .is_some_and(|old| tree.raise_above(pin, bucket as usize, old, order != Order::Stamp))
-        {
-            self.raise_directory(pin, segment, order);
+        if risen_from.is_some_and(|old| {
+            tree.raise_above(self.pin, bucket as usize, old, order != Order::Stamp)
+        }) {
+            self.raise_directory(segment, order);
         }
     }
 
     #[inline(always)]
-    fn least_in(
-        &self,
-        pin: Pin<'_>,
-        segment: &Segment,
-        bucket: u32,
-        order: Order,
-        old: Floor,
-    ) -> Floor {
+    fn least_in(self, segment: &Segment, bucket: u32, order: Order, old: Floor) -> Floor {
         let mut least = Floor::NONE;
         for slot in segment.slots_of(bucket) {
-            let value = self.value_at(pin, slot, order);
+            let value = self.value_at(slot, order);
             if value != UNBOUNDED {
                 least.lower_to(Floor::new(value, slot.lane()));
                 // Whoever has brought a lower one will come here too.
@@ -235,59 +204,43 @@ impl Index {
         least
     }
 
-    pub(super) fn lower_directory(
-        &self,
-        pin: Pin<'_>,
-        segment: &Segment,
-        order: Order,
-        value: u64,
-    ) {
+    pub(super) fn lower_directory(self, segment: &Segment, order: Order, value: u64) {
         if value != UNBOUNDED {
-            let directory = self.directory(pin);
-            let tree = &directory.floors[order as usize];
+            let directory = self.directory();
+            let tree = directory.floors(order);
             (directory.entries_for(segment)).for_each(|entry| tree.lower(entry, true, value));
         }
     }
 
-    pub(super) fn raise_directory(&self, pin: Pin<'_>, segment: &Segment, order: Order) {
-        let directory = self.directory(pin);
-        (directory.entries_for(segment)).for_each(|entry| directory.revise(pin, order, entry));
+    pub(super) fn raise_directory(self, segment: &Segment, order: Order) {
+        let directory = self.directory();
+        (directory.entries_for(segment)).for_each(|entry| directory.revise(self.pin, order, entry));
     }
 
-    /// A lower bound on every value.
-    #[inline]
-    pub(super) fn least(&self, pin: Pin<'_>, order: Order) -> u64 {
-        self.directory(pin).floors[order as usize].least()
-    }
-
-    /// The next bucket whose floor is at most `limit`.
-    pub(super) fn next_at_most<'g>(
-        &'g self,
-        pin: Pin<'g>,
+    /// The next bucket that may hold a value of at most `limit`. A pass meets each bucket that holds
+    /// one throughout.
+    pub(crate) fn next_at_most(
+        self,
         order: Order,
         limit: u64,
         scan: &mut Scan,
     ) -> Option<(&'g Segment, u32)> {
         loop {
-            let directory = self.directory(pin);
-            let (tree, len) = (&directory.floors[order as usize], directory.len());
-            let next = |position| tree.next_at_most(pin, limit, scale(position, len));
+            let directory = self.directory();
+            let (tree, len) = (directory.floors(order), directory.len());
+            let next = |position| tree.next_at_most(self.pin, limit, scale(position, len));
             let Some(entry) = scan.position.and_then(next) else {
                 *scan = std::mem::take(&mut scan.wraps).then(|| Scan::from(0))?;
                 continue;
             };
             let segment = directory.segment(entry);
             let salt = segment.geometry.salt;
-            let from = if scan.within.0 == salt {
-                scan.within.1
-            } else {
-                0
-            };
-            if let Some(bucket) = segment.floors[order as usize].next_at_most(pin, limit, from) {
+            let from = scan.within.1 * usize::from(scan.within.0 == salt);
+            if let Some(bucket) = segment.floors(order).next_at_most(self.pin, limit, from) {
                 (scan.position, scan.within) = (Some(segment.start), (salt, bucket + 1));
                 return Some((segment, bucket as u32));
             }
-            self.raise_directory(pin, segment, order);
+            self.raise_directory(segment, order);
             scan.position = segment.next_position();
         }
     }

@@ -7,11 +7,10 @@
 
 use std::cell::Cell;
 
-use super::Index;
+use super::PinnedIndex;
 use super::block::{Route, buckets_of};
 use super::directory::Routes;
 use super::geometry::{KeyHash, scale};
-use crate::raw::epoch::Pin;
 use crate::raw::platform::{Access, prefetch};
 use crate::sync::{AtomicPtr, Ordering::Relaxed, TINY, Tally};
 
@@ -67,8 +66,8 @@ impl DirectoryShare {
     /// # Safety
     ///
     /// As for `prefetch`.
-    pub(in crate::raw) unsafe fn renew(&self, index: &Index, pin: Pin<'_>) -> bool {
-        let current = Some(&index.directory(pin).routes).filter(|it| it.len() >= SHORTEST);
+    pub(in crate::raw) unsafe fn renew(&self, index: PinnedIndex<'_>) -> bool {
+        let current = Some(&index.directory().routes).filter(|it| it.len() >= SHORTEST);
         let identity = |routes: Option<&Routes>| routes.map_or(0, |it| it.as_ptr().addr() as u64);
         let own = self.routes.take();
         let is_current = identity(own.as_ref()) == identity(current);
@@ -90,15 +89,14 @@ impl DirectoryShare {
     }
 }
 
-impl Index {
+impl<'g> PinnedIndex<'g> {
     /// The routes of earlier directories that idle threads' `shares` keep. Those of one length,
     /// which is a power of two, count once.
     pub(in crate::raw) fn shared_bytes<'a>(
-        &self,
-        pin: Pin<'_>,
+        self,
         shares: impl Iterator<Item = &'a DirectoryShare>,
     ) -> usize {
         let lens = shares.fold(0, |lens, share| lens | share.len.get() as usize);
-        (lens & !self.directory(pin).len()) * size_of::<AtomicPtr<()>>()
+        (lens & !self.directory().len()) * size_of::<AtomicPtr<()>>()
     }
 }

@@ -12,9 +12,9 @@ use super::geometry::{KeyHash, Size};
 use super::handover::{Move, Standing};
 use super::segment::Segment;
 use super::status::Status;
-use super::{Index, LANES};
+use super::{Index, LANES, PinnedIndex};
 use crate::raw::epoch::Pin;
-use crate::raw::memory::{AllocError, try_collect, try_vec};
+use crate::raw::memory::{AllocError, try_filled, try_vec};
 use crate::raw::pool::State;
 use crate::sync::TINY;
 
@@ -71,10 +71,23 @@ impl Index {
         homes.max(reserved as f64 / FULL_LOAD).ceil().max(1.0) as u32
     }
 
+    /// Whether a sample of its buckets, and then a count, shows that it has too much room.
+    fn is_sparse(&self, segment: &Segment) -> bool {
+        const SAMPLES: u32 = 8;
+        let homes = segment.geometry.homes;
+        let load = |sample| segment.occupied(sample * (homes / SAMPLES)).len() as f64;
+        (homes > 2 || segment.depth > 0)
+            && segment.reserved.get() == 0
+            && (homes < SAMPLES || (0..SAMPLES).map(load).sum::<f64>() <= 8.0 * SPARSE_LOAD)
+            && segment.len() as f64 <= f64::from(homes) * SPARSE_LOAD
+    }
+}
+
+impl<'g> PinnedIndex<'g> {
     /// Freezes an open segment, or finds it frozen, and gives its version.
-    fn freeze(&self, pin: Pin<'_>, segment: &Segment) -> Option<u64> {
+    fn freeze(self, segment: &Segment) -> Option<u64> {
         loop {
-            match self.standing(pin, segment) {
+            match self.standing(segment) {
                 Standing::Open(version) => {
                     (segment.status).change(Status::Open(version), Status::Frozen(version + 1));
                 }
@@ -87,25 +100,27 @@ impl Index {
     /// Sees `segment` replaced, or opened again by another thread. On failure it is left open.
     #[cold]
     pub(super) fn rebuild(
-        &self,
-        pin: Pin<'_>,
+        self,
         segment: &Segment,
         fit: Fit,
         hash: HashNode<'_>,
     ) -> Result<(), AllocError> {
-        let (thaw, _nested) = (Thaw(segment, pin), pin.participant.rebuilds.raise(1));
-        let thaws = pin.participant.thaws.get();
-        let mut version = self.freeze(pin, segment);
-        if pin.participant.rebuilds.get() > DEEPEST_NESTING {
+        let (thaw, _nested) = (
+            Thaw(segment, self.pin),
+            self.pin.participant.rebuilds.raise(1),
+        );
+        let thaws = self.pin.participant.thaws.get();
+        let mut version = self.freeze(segment);
+        if self.pin.participant.rebuilds.get() > DEEPEST_NESTING {
             return Err(AllocError);
         }
         while let Some(frozen) = version {
-            self.try_copy(pin, &[(segment, frozen)], fit, hash)?;
-            version = match self.standing(pin, segment) {
+            self.try_copy(&[(segment, frozen)], fit, hash)?;
+            version = match self.standing(segment) {
                 Standing::Frozen(version) => Some(version),
                 Standing::Replaced(_) => None,
                 // Another thread has given up, perhaps only on a merge. That is no failure here.
-                Standing::Open(_) if pin.participant.thaws.get() == thaws => None,
+                Standing::Open(_) if self.pin.participant.thaws.get() == thaws => None,
                 // This one's `Hash` has, and would do so again.
                 Standing::Open(_) => return Err(AllocError),
             };
@@ -117,8 +132,7 @@ impl Index {
 
     /// Copies one frozen segment, or two neighbours, and says whether that copy was published.
     fn try_copy(
-        &self,
-        pin: Pin<'_>,
+        self,
         old: &[(&Segment, u64)],
         fit: Fit,
         hash: HashNode<'_>,
@@ -126,11 +140,7 @@ impl Index {
         let (first, is_merge) = (old[0].0, old.len() > 1);
         let keys: usize = old.iter().map(|(segment, _)| segment.len()).sum();
         let mut depth = first.depth - u32::from(is_merge);
-        let mut reserved = if fit == Fit::Tight {
-            0
-        } else {
-            first.reserved.get()
-        };
+        let mut reserved = first.reserved.get() * u64::from(fit == Fit::Roomy);
         let is_too_large =
             |keys, depth, reserved| self.homes_for(keys, depth, reserved, fit) > MOST_HOMES;
         // Room is reserved for all hashes alike, so that is no sign of skew.
@@ -144,22 +154,18 @@ impl Index {
         let room = keys + LANES;
         let (mut halves, mut slots) = ([try_vec(room)?, try_vec(room * usize::from(is_split))?], 0);
         for &(segment, version) in old {
-            if !self.gather(pin, (segment, version), (slots, bit), hash, &mut halves) {
+            if !self.gather((segment, version), (slots, bit), hash, &mut halves) {
                 return Ok(false);
             }
             slots += segment.buckets() as usize * LANES;
         }
         if is_split {
             (depth, reserved) = (depth + 1, reserved.div_ceil(2));
-            self.deepen(pin, depth)?;
+            self.deepen(depth)?;
         }
         // A reservation that needs more splits is met by the last of them.
-        let met = if is_too_large(0, depth, reserved) {
-            0
-        } else {
-            reserved
-        };
-        let mut moves = try_collect((0..slots).map(|_| Move::NOWHERE))?;
+        let met = reserved * u64::from(!is_too_large(0, depth, reserved));
+        let mut moves = try_filled(slots, Move::NOWHERE)?;
         let mut new = try_vec(2)?;
         for (number, residents) in halves[..=usize::from(is_split)].iter().enumerate() {
             // It goes past the usual sizes, which lie close together, only if its keys need that.
@@ -174,39 +180,27 @@ impl Index {
             new.push(self.build(plan, old, residents, &mut moves)?);
             new[number].reserved.set(reserved);
         }
-        Ok(self.publish(pin, old, moves, new))
-    }
-
-    /// Whether a sample of its buckets, and then a count, shows that it has too much room.
-    fn is_sparse(&self, segment: &Segment) -> bool {
-        const SAMPLES: u32 = 8;
-        let homes = segment.geometry.homes;
-        let load = |sample| segment.occupied(sample * (homes / SAMPLES)).len() as f64;
-        (homes > 2 || segment.depth > 0)
-            && segment.reserved.get() == 0
-            && (homes < SAMPLES || (0..SAMPLES).map(load).sum::<f64>() <= 8.0 * SPARSE_LOAD)
-            && segment.len() as f64 <= f64::from(homes) * SPARSE_LOAD
+        Ok(self.publish(old, moves.into(), new))
     }
 
     /// Merges the segment at `position` with its neighbours while they are small, and rebuilds it
     /// if it then has too much room. Unless it is to fit tightly, it must be sparse to begin with.
     #[cold]
     pub(in crate::raw) fn shrink(
-        &self,
-        pin: Pin<'_>,
+        self,
         position: u64,
         fit: Fit,
         hash: HashNode<'_>,
     ) -> Result<(), AllocError> {
-        let is_dense = || fit == Fit::Roomy && !self.is_sparse(self.segment(pin, position));
-        if pin.participant.rebuilds.get() > 0 || is_dense() {
+        let is_dense = || fit == Fit::Roomy && !self.is_sparse(self.segment(position));
+        if self.pin.participant.rebuilds.get() > 0 || is_dense() {
             return Ok(());
         }
         let mut has_merged = false;
-        while self.try_merge(pin, self.segment(pin, position), fit, hash)? {
+        while self.try_merge(self.segment(position), fit, hash)? {
             has_merged = true;
         }
-        let segment = self.segment(pin, position);
+        let segment = self.segment(position);
         let homes = segment.geometry.homes;
         let needed = Size::at_least(self.homes_for(segment.len(), segment.depth, 0, fit)).homes();
         let is_too_large = match fit {
@@ -218,18 +212,16 @@ impl Index {
             segment.reserved.set(0);
         }
         if is_too_large {
-            self.rebuild(pin, segment, fit, hash)?;
+            self.rebuild(segment, fit, hash)?;
         }
         if has_merged {
-            self.flatten(pin)
-        } else {
-            Ok(())
+            self.flatten()?;
         }
+        Ok(())
     }
 
     fn try_merge(
-        &self,
-        pin: Pin<'_>,
+        self,
         segment: &Segment,
         fit: Fit,
         hash: HashNode<'_>,
@@ -237,7 +229,7 @@ impl Index {
         if segment.depth == 0 {
             return Ok(false);
         }
-        let neighbour = self.segment(pin, segment.start ^ 1 << (u64::BITS - segment.depth));
+        let neighbour = self.segment(segment.start ^ 1 << (u64::BITS - segment.depth));
         let mut pair = [segment, neighbour];
         pair.sort_by_key(|it| it.start);
         if neighbour.depth != segment.depth
@@ -246,30 +238,29 @@ impl Index {
         {
             return Ok(false);
         }
-        let _thaw = pair.map(|it| Thaw(it, pin));
-        let _nested = pin.participant.rebuilds.raise(1);
-        let [Some(low), Some(high)] = pair.map(|it| self.freeze(pin, it)) else {
+        let _thaw = pair.map(|it| Thaw(it, self.pin));
+        let _nested = self.pin.participant.rebuilds.raise(1);
+        let [Some(low), Some(high)] = pair.map(|it| self.freeze(it)) else {
             return Ok(false);
         };
-        self.try_copy(pin, &[(pair[0], low), (pair[1], high)], fit, hash)
+        self.try_copy(&[(pair[0], low), (pair[1], high)], fit, hash)
     }
 
     /// Gives the segment at `position` room for its share of `keys`, or splits it on the way to
     /// that. Says where to go on, unless that was the last.
     pub(in crate::raw) fn reserve(
-        &self,
-        pin: Pin<'_>,
+        self,
         position: u64,
         keys: usize,
         hash: HashNode<'_>,
     ) -> Result<Option<u64>, AllocError> {
-        let segment = self.segment(pin, position);
+        let segment = self.segment(position);
         let share = (keys as u64).div_ceil(1 << segment.depth);
         if segment.geometry.homes >= self.homes_for(0, segment.depth, share, Fit::Roomy) {
             return Ok(segment.next_position());
         }
         segment.reserved.set(share);
-        self.rebuild(pin, segment, Fit::Roomy, hash)?;
+        self.rebuild(segment, Fit::Roomy, hash)?;
         Ok(Some(position))
     }
 }

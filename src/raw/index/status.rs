@@ -68,9 +68,7 @@ impl<T> AtomicStatus<T> {
     }
 
     pub(super) fn change(&self, from: Status<T>, to: Status<T>) -> bool {
-        (self
-            .0
-            .compare_exchange(from.bits(), to.bits(), SeqCst, SeqCst))
-        .is_ok()
+        let (from, to) = (from.bits(), to.bits());
+        self.0.compare_exchange(from, to, SeqCst, SeqCst).is_ok()
     }
 }

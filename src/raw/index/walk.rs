@@ -5,14 +5,17 @@
 //! An entry keeps its slot when it is replaced, so each key that stays is met exactly once.
 
 use std::ops::{Range, RangeInclusive};
+use std::ptr::NonNull;
 
+use super::NodeRef;
 use super::block::Share;
 use super::bucket::Lanes;
 use super::geometry::{KeyHash, mix, scale};
-use super::segment::{Segment, Slot};
-use super::slots::Slots;
-use crate::cold::cold_path;
-use crate::raw::platform::Access;
+use super::pinned::PinnedIndex;
+use super::rebuild::HashNode;
+use super::segment::Segment;
+use super::slot::{Group, Slot};
+use crate::raw::pool::State;
 
 /// A slot that can be found again under a later pin.
 pub(crate) struct Bookmark(Share, usize);
@@ -22,27 +25,35 @@ impl Bookmark {
         Self(slot.segment.share(), slot.number())
     }
 
-    pub(crate) fn follow<'g>(&self, slots: Slots<'g>) -> Option<Slot<'g>> {
-        slots.follow(self.0.slot_at(self.1))
+    pub(crate) fn follow<'g>(&self, index: PinnedIndex<'g>) -> Option<Slot<'g>> {
+        index.resume(self.0.slot_at(self.1))
     }
 }
 
-impl<'g> Slots<'g> {
+impl<'g> PinnedIndex<'g> {
     /// Where a slot's entry is now. A replaced segment's own slots lead to nodes that may be gone.
-    #[inline(always)]
-    fn follow<'a>(self, mut slot: Slot<'a>) -> Option<Slot<'g>>
+    fn resume<'a>(self, slot: Slot<'a>) -> Option<Slot<'g>>
     where
         'g: 'a,
     {
         self.confirm(slot.segment);
-        if !slot.segment.is_open() {
-            cold_path();
-            slot = self.index.follow(self.pin, slot)?;
-        }
         // SAFETY: that segment had not been replaced during this pin, so it lasts as long as that.
-        Some(unsafe { slot.extend() })
+        Some(unsafe { self.follow(slot)?.extend() })
     }
 }
+
+/// How much of a walk one step takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    Slot,
+    Bucket,
+    /// A bucket too, for a caller that takes no locked instruction for each entry. The processor
+    /// then overlaps their cache misses with no prefetch.
+    Unhindered,
+}
+
+/// Some slots, or else one entry whose hash had to be checked. Its slot may have another key by now.
+type Step<'g> = (Group<'g>, Option<(Slot<'g>, NodeRef<'g>)>);
 
 #[derive(Default)]
 pub(crate) struct Walk {
@@ -52,9 +63,6 @@ pub(crate) struct Walk {
     /// Whether it may meet a key again after a merge. It then hashes none, so a merge cannot hide
     /// a key whose hash has changed.
     may_repeat: bool,
-    /// Whether the caller takes no locked instruction for each entry, so that the processor
-    /// overlaps their cache misses with no prefetch.
-    is_unhindered: bool,
 }
 
 /// The part of a walk that is in one segment.
@@ -65,47 +73,42 @@ struct Stretch {
     lanes: Lanes,
     /// The buckets still to come. Their numbers wrap round.
     buckets: Range<u32>,
-    /// After a merge these are fewer than the segment has.
     hashes: RangeInclusive<u64>,
-    /// The segment, if it has only those hashes. It is only compared.
-    whole: usize,
+    /// Whether those are all of the segment's, which they need not be after a merge.
+    is_whole: bool,
 }
 
 impl Stretch {
     /// `spin` chooses the first bucket.
     fn new(segment: &Segment, start: u64, origin: u64, spin: u64) -> Self {
-        let end = *segment.range().end();
-        let hashes = start..=if start < origin {
-            end.min(origin - 1)
-        } else {
-            end
-        };
+        let mut end = *segment.range().end();
+        if start < origin {
+            end = end.min(origin - 1);
+        }
         let first = scale(spin, segment.buckets() as usize) as u32;
         Self {
             segment: segment.share(),
             bucket: 0,
             lanes: Lanes::default(),
             buckets: first..first + segment.buckets(),
-            whole: if hashes == segment.range() {
-                std::ptr::from_ref(segment).addr()
-            } else {
-                0
-            },
-            hashes,
+            hashes: start..=end,
+            is_whole: segment.range() == (start..=end),
         }
     }
 
-    #[inline(always)]
-    fn next_bucket(&mut self, slots: Slots<'_>, is_unhindered: bool) -> Option<()> {
-        let (segment, next) = (&*self.segment, self.buckets.next()?);
-        self.bucket = next.checked_sub(segment.buckets()).unwrap_or(next);
-        self.lanes = segment.occupied(self.bucket);
-        if !is_unhindered && segment.is_open() {
-            slots.confirm(segment);
-            (segment.slots_of(self.bucket))
-                .for_each(|it| slots.index.prefetch(slots.pin, it, Access::Read));
-        }
-        Some(())
+    /// The live entry that was in the next slot, unless it belongs to another stretch.
+    #[cold]
+    fn follow<'g>(
+        &mut self,
+        index: PinnedIndex<'g>,
+        hash: Option<HashNode<'_>>,
+    ) -> Option<(Slot<'g>, NodeRef<'g>)> {
+        let slot = index.resume(self.segment.slot(self.bucket, self.lanes.next()?)?)?;
+        let node = index.node_in(slot).filter(|it| it.state.is_live())?;
+        let (hashes, all) = (&self.hashes, slot.segment.range());
+        let is_covered = (hashes.contains(all.start()) && hashes.contains(all.end()))
+            || hash.is_none_or(|hash| hashes.contains(&hash(node.address, node.state).bits()));
+        is_covered.then_some((slot, node))
     }
 }
 
@@ -113,13 +116,6 @@ impl Walk {
     pub(crate) fn with_repeats() -> Self {
         Self {
             may_repeat: true,
-            ..Self::default()
-        }
-    }
-
-    pub(crate) fn unhindered() -> Self {
-        Self {
-            is_unhindered: true,
             ..Self::default()
         }
     }
@@ -133,46 +129,58 @@ impl Walk {
         self.stretch.as_ref().map(|stretch| *stretch.hashes.start())
     }
 
-    /// The next slot of the stretch that was claimed, and whether [`Self::covers`] must be asked
-    /// about its key.
+    /// The next slots of the stretch that were claimed.
     #[inline(always)]
-    pub(in crate::raw) fn next<'g>(&mut self, slots: Slots<'g>) -> Option<(Slot<'g>, bool)> {
+    pub(in crate::raw) fn next<'g>(
+        &mut self,
+        index: PinnedIndex<'g>,
+        pace: Pace,
+        hash: impl Fn(NonNull<u8>, State) -> KeyHash + Copy,
+    ) -> Option<Step<'g>> {
         let stretch = self.stretch.as_mut()?;
+        index.confirm(&stretch.segment);
         loop {
-            let Some(lane) = stretch.lanes.next() else {
-                stretch.next_bucket(slots, self.is_unhindered)?;
-                continue;
-            };
-            // SAFETY: it is a lane of one of the segment's buckets.
-            let slot = unsafe { Slot::new(&stretch.segment, stretch.bucket, lane) };
-            if let Some(slot) = slots.follow(slot) {
-                let segment = std::ptr::from_ref(slot.segment);
-                return Some((slot, segment.addr() != stretch.whole));
+            let segment = &*stretch.segment;
+            let is_new = stretch.lanes.bits() == 0;
+            while stretch.lanes.bits() == 0 {
+                let next = stretch.buckets.next()?;
+                stretch.bucket = next.checked_sub(segment.buckets()).unwrap_or(next);
+                stretch.lanes = segment.occupied(stretch.bucket);
             }
+            if !(stretch.is_whole && segment.is_open()) {
+                match stretch.follow(index, (!self.may_repeat).then_some(&{ hash })) {
+                    Some((first, node)) => {
+                        let lanes = Lanes::default();
+                        return Some((Group { first, lanes }, Some((first, node))));
+                    }
+                    None => continue,
+                }
+            }
+            // SAFETY: it is one of the segment's buckets. That was open during this pin, so it lasts as
+            // long as the pin, as do the nodes that its slots lead to even once it has been replaced.
+            let first = unsafe { Slot::new(segment, stretch.bucket, 0).extend() };
+            let lanes = stretch.lanes;
+            if is_new && pace != Pace::Unhindered {
+                index.prefetch_all(Group { first, lanes });
+            }
+            let lanes = match pace {
+                Pace::Slot => stretch.lanes.split_first(),
+                Pace::Bucket | Pace::Unhindered => std::mem::take(&mut stretch.lanes),
+            };
+            return Some((Group { first, lanes }, None));
         }
     }
 
-    /// Whether the key in `slot` belongs to the present stretch.
-    #[cold]
-    pub(in crate::raw) fn covers(&self, slot: Slot<'_>, hash: &dyn Fn() -> KeyHash) -> bool {
-        let all = slot.segment.range();
-        self.stretch.as_ref().is_some_and(|Stretch { hashes, .. }| {
-            self.may_repeat
-                || (hashes.contains(all.start()) && hashes.contains(all.end()))
-                || hashes.contains(&hash().bits())
-        })
-    }
-
     /// `spin` chooses where the walk begins. `None` once it has gone round.
-    pub(in crate::raw) fn next_stretch(&mut self, slots: Slots<'_>, spin: u64) -> Option<()> {
+    pub(in crate::raw) fn next_stretch(&mut self, index: PinnedIndex<'_>, spin: u64) -> Option<()> {
         let Some(origin) = self.origin else {
-            let segment = slots.segment(spin);
+            let segment = index.segment(spin);
             let origin = *self.origin.insert(segment.start);
             self.stretch = Some(Stretch::new(segment, origin, origin, mix(spin)));
             return Some(());
         };
         let next = self.stretch.take()?.hashes.end().wrapping_add(1);
         (next != origin)
-            .then(|| self.stretch = Some(Stretch::new(slots.segment(next), next, origin, 0)))
+            .then(|| self.stretch = Some(Stretch::new(index.segment(next), next, origin, 0)))
     }
 }

@@ -4,6 +4,10 @@
 //! other threads. So it is always sealed, and waits for a grace period, before it is freed or goes
 //! on that stack again.
 
+#[cfg(tierhash_checks)]
+#[path = "../../../instruments/audit_pool.rs"]
+mod audit;
+
 use std::cell::Cell;
 use std::ptr;
 
@@ -12,9 +16,9 @@ use super::batch::{BATCH, Batch, Ring};
 use super::retired::Retired;
 use super::slabs::{PAGE, Slabs};
 use super::state::NodeId;
-use super::{Pool, SLAB_SHARE, SMALLEST_SLAB};
+use super::{PinnedPool, Pool, SLAB_SHARE, SMALLEST_SLAB};
 use crate::raw::epoch::{Leased, Link, Owned, Pin, Roster, Stack};
-use crate::raw::memory::{AllocError, try_collect};
+use crate::raw::memory::{AllocError, try_filled};
 use crate::sync::Ordering::{AcqRel, Acquire, Relaxed};
 use crate::sync::{AtomicPtr, Counter, TINY, Tally};
 
@@ -87,91 +91,6 @@ impl Drop for NodeLists {
 }
 
 impl Pool {
-    /// An empty node and its address, or `None` if the thread must `refill` first.
-    ///
-    /// # Safety
-    ///
-    /// `own` is the pinned thread's.
-    #[inline]
-    pub(in crate::raw) unsafe fn allocate(
-        &self,
-        _: Pin<'_>,
-        own: &NodeLists,
-    ) -> Option<(NodeId, *mut u8)> {
-        // SAFETY: see `NodeLists::free`. Relaxed: only this thread puts a batch there, and one
-        // that takes it away waits for the pins that may have missed that.
-        let batch = unsafe { own.free.load(Relaxed).as_ref() }?;
-        let id = batch.pop()?;
-        // SAFETY: the node is this thread's.
-        Some((id, unsafe { self.address(id) }))
-    }
-
-    /// Gives the thread a new free list. `growth` says how many entries there are, and how many
-    /// more can come.
-    ///
-    /// # Safety
-    ///
-    /// `own` is the pinned thread's.
-    pub(in crate::raw) unsafe fn refill(
-        &self,
-        pin: Pin<'_>,
-        own: &NodeLists,
-        growth: impl Fn() -> (usize, usize),
-    ) -> Result<(), AllocError> {
-        if self.shared.free.is_empty() && !self.shared.bales.is_empty() {
-            self.unbale();
-        }
-        // SAFETY: this thread is pinned, and see the top of the file.
-        if let Some(batch) = unsafe { self.shared.free.pop() } {
-            self.shared.stacked.sub(1);
-            self.shared.free_nodes.sub(batch.len());
-            if let excess @ 1.. = batch.len().saturating_sub(next_run(&own.reused, 1)) {
-                // `batch` must not be dropped here. It cannot be: a failed allocation aborts.
-                let (rest, nodes) = (self.new_batch(), std::iter::from_fn(|| batch.pop()));
-                rest.fill(nodes.take(excess).map(NodeId::get));
-                self.offer(rest);
-            }
-            own.reused.add(batch.len() as u64);
-            self.install(pin, own, batch);
-            return Ok(());
-        }
-        let slabs = self.slabs.load(pin);
-        // The first thread need not share out a small table's nodes.
-        let least = if pin.participant.number.get() == 1 {
-            SMALLEST_SLAB / 2
-        } else {
-            FIRST_RUN
-        };
-        let most = next_run(&own.fresh, least as u64) as u32;
-        let Some(run) = slabs.and_then(|slabs| slabs.take(most)) else {
-            let (entries, room) = growth();
-            return self.grow(pin, slabs, (entries / SLAB_SHARE).min(room));
-        };
-        own.fresh.add(run.len() as u64);
-        // Reversed, so that they are used in address order.
-        // SAFETY: as in `allocate`.
-        match unsafe { own.free.load(Relaxed).as_ref() }.filter(|batch| batch.len() == 0) {
-            Some(batch) => batch.fill(run.rev()),
-            None => {
-                let batch = self.new_batch();
-                batch.fill(run.rev());
-                self.install(pin, own, batch);
-            }
-        }
-        Ok(())
-    }
-
-    fn install(&self, pin: Pin<'_>, own: &NodeLists, batch: Owned<Batch>) {
-        if let Some(old) = own.swap_free(batch.into_raw()) {
-            // The old list has nodes only if the allocator has used the table meanwhile.
-            if old.len() == 0 && own.spare.is_empty() {
-                return own.spare.push(old);
-            }
-            self.seal_batch(pin, old, false);
-            pin.participant.look_soon();
-        }
-    }
-
     pub(super) fn batch_of(&self, nodes: &[NodeId]) -> Owned<Batch> {
         let batch = self.new_batch();
         batch.fill(nodes.iter().map(|id| id.get()));
@@ -181,13 +100,6 @@ impl Pool {
     fn new_batch(&self) -> Owned<Batch> {
         self.shared.batches.add(1);
         Link::new(Batch::new())
-    }
-
-    /// Takes over a thread's free nodes.
-    pub(in crate::raw) fn adopt(&self, pin: Pin<'_>, other: &NodeLists) {
-        for batch in (other.spare.take_all()).chain(other.swap_free(ptr::null_mut())) {
-            self.seal_batch(pin, batch, false);
-        }
     }
 
     /// Frees the nodes of a batch that no other thread can be reading.
@@ -204,15 +116,96 @@ impl Pool {
         self.shared.free.push(batch);
     }
 
+    pub(in crate::raw) fn free_len(&self) -> usize {
+        self.shared.free_nodes.get()
+    }
+}
+
+impl<'g> PinnedPool<'g> {
+    /// An empty node, or `None` if the thread must `refill` first.
+    #[inline]
+    pub(in crate::raw) fn allocate(self) -> Option<NodeId> {
+        // SAFETY: see `NodeLists::free`. Relaxed: only this thread puts a batch there, and one
+        // that takes it away waits for the pins that may have missed that.
+        unsafe { self.own.free.load(Relaxed).as_ref() }?.pop()
+    }
+
+    /// Gives the thread a new free list. `growth` says how many entries there are, and how many
+    /// more can come.
+    pub(in crate::raw) fn refill(
+        self,
+        growth: impl Fn() -> (usize, usize),
+    ) -> Result<(), AllocError> {
+        if self.shared.free.is_empty() && !self.shared.bales.is_empty() {
+            self.unbale();
+        }
+        // SAFETY: this thread is pinned, and see the top of the file.
+        if let Some(batch) = unsafe { self.shared.free.pop() } {
+            self.shared.stacked.sub(1);
+            self.shared.free_nodes.sub(batch.len());
+            if let excess @ 1.. = batch.len().saturating_sub(next_run(&self.own.reused, 1)) {
+                // `batch` must not be dropped here. It cannot be: a failed allocation aborts.
+                let (rest, nodes) = (self.new_batch(), std::iter::from_fn(|| batch.pop()));
+                rest.fill(nodes.take(excess).map(NodeId::get));
+                self.offer(rest);
+            }
+            self.own.reused.add(batch.len() as u64);
+            self.install(batch);
+            return Ok(());
+        }
+        let slabs = self.slabs();
+        // The first thread need not share out a small table's nodes.
+        let least = if self.pin.participant.number.get() == 1 {
+            SMALLEST_SLAB / 2
+        } else {
+            FIRST_RUN
+        };
+        let most = next_run(&self.own.fresh, least as u64) as u32;
+        let Some(run) = slabs.and_then(|slabs| slabs.take(most)) else {
+            let (entries, room) = growth();
+            return self.grow(slabs, (entries / SLAB_SHARE).min(room));
+        };
+        self.own.fresh.add(run.len() as u64);
+        // Reversed, so that they are used in address order.
+        // SAFETY: as in `allocate`.
+        match unsafe { self.own.free.load(Relaxed).as_ref() }.filter(|batch| batch.len() == 0) {
+            Some(batch) => batch.fill(run.rev()),
+            None => {
+                let batch = self.new_batch();
+                batch.fill(run.rev());
+                self.install(batch);
+            }
+        }
+        Ok(())
+    }
+
+    fn install(self, batch: Owned<Batch>) {
+        if let Some(old) = self.own.swap_free(batch.into_raw()) {
+            // The old list has nodes only if the allocator has used the table meanwhile.
+            if old.len() == 0 && self.own.spare.is_empty() {
+                return self.own.spare.push(old);
+            }
+            self.seal_batch(old, false);
+            self.pin.participant.look_soon();
+        }
+    }
+
+    /// Takes over a thread's free nodes.
+    pub(in crate::raw) fn adopt(self, other: &NodeLists) {
+        for batch in (other.spare.take_all()).chain(other.swap_free(ptr::null_mut())) {
+            self.seal_batch(batch, false);
+        }
+    }
+
     /// Drops each slab whose nodes are all on the free stack or in bales.
-    pub(in crate::raw) fn trim(&self, pin: Pin<'_>) -> Result<(), AllocError> {
+    pub(in crate::raw) fn trim(self) -> Result<(), AllocError> {
         self.with_bales(|bales| {
             let (free, counted) = (self.shared.free.take_all(), Stack::default());
             // Read now, so that it has the slab of every node that was taken.
-            let slabs = self.slabs.load(pin);
+            let slabs = self.slabs();
             // Without memory for the counts, every node is kept.
             let pages = slabs.map_or(0, Slabs::pages);
-            let mut counts = try_collect((0..pages).map(|_| 0_u16)).unwrap_or_default();
+            let mut counts = try_filled(pages, 0_u16).unwrap_or_default();
             let page = |id: NodeId| id.get() as usize / PAGE;
             let mut count = |id| counts.get_mut(page(id)).into_iter().for_each(|it| *it += 1);
             for batch in free {
@@ -234,42 +227,14 @@ impl Pool {
             }
             for batch in counted.take_all() {
                 batch.retain(is_kept);
-                self.seal_batch(pin, batch, false);
+                self.seal_batch(batch, false);
             }
         });
-        while let Some(old) = self.slabs.load(pin).filter(|old| old.has_closed()) {
+        while let Some(old) = self.slabs().filter(|old| old.has_closed()) {
             let new = old.without_closed()?;
             let bytes = old.table_bytes() + old.bytes() - new.bytes();
-            self.slabs.replace(pin, Some(old), new, bytes);
+            self.slabs.replace(self.pin, Some(old), new, bytes);
         }
         Ok(())
-    }
-
-    pub(in crate::raw) fn free_len(&self) -> usize {
-        self.shared.free_nodes.get()
-    }
-
-    /// The nodes on the free stack and in the free lists of `threads`, which are at rest.
-    #[cfg(tierhash_checks)]
-    pub(in crate::raw) fn free_nodes<'a>(
-        &self,
-        threads: impl Iterator<Item = &'a NodeLists>,
-    ) -> Vec<NodeId> {
-        let mut nodes = Vec::new();
-        let mut list = |stack: &Stack<Batch>, all: bool| {
-            for batch in Vec::from_iter(stack.take_all()).into_iter().rev() {
-                nodes.extend(batch.iter().filter(|_| all || !batch.is_filled()));
-                stack.push(batch);
-            }
-        };
-        list(&self.shared.free, true);
-        list(&self.shared.sealed, false);
-        self.with_bales(|bales| nodes.extend(bales.iter().flat_map(|bale| &bale.0)));
-        for lists in threads {
-            // SAFETY: nobody changes the lists meanwhile.
-            let batch = unsafe { lists.free.load(Acquire).as_ref() };
-            nodes.extend(batch.into_iter().flat_map(|batch| batch.iter()));
-        }
-        nodes
     }
 }

@@ -11,6 +11,8 @@ mod retired;
 mod slabs;
 mod state;
 
+use std::ops::Deref;
+
 pub(super) use batch::Batch;
 pub(super) use lists::NodeLists;
 pub(crate) use moment::Moment;
@@ -44,7 +46,33 @@ pub(super) struct Pool {
     shared: Apart<SharedLists>,
 }
 
+/// The pool as one pinned thread uses it.
+#[derive(Clone, Copy)]
+pub(super) struct PinnedPool<'g> {
+    pool: &'g Pool,
+    pin: Pin<'g>,
+    own: &'g NodeLists,
+}
+
+impl Deref for PinnedPool<'_> {
+    type Target = Pool;
+
+    #[inline]
+    fn deref(&self) -> &Pool {
+        self.pool
+    }
+}
+
 impl Pool {
+    /// # Safety
+    ///
+    /// The pin is of this pool's store, and `own` is its thread's there.
+    #[inline]
+    pub(super) unsafe fn pinned<'g>(&'g self, pin: Pin<'g>, own: &'g NodeLists) -> PinnedPool<'g> {
+        let pool = self;
+        PinnedPool { pool, pin, own }
+    }
+
     pub(super) fn new(shape: Shape) -> Self {
         Self {
             slabs: CurrentSlabs::default(),
@@ -80,17 +108,12 @@ impl Pool {
     /// # Safety
     ///
     /// As for [`Self::address`], for as long as the result is in use.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn field(&self, id: NodeId, number: usize) -> &Tally {
         assert!(number < self.shape.fields);
+        let at = self.shape.fields_at + number * size_of::<Tally>();
         // SAFETY: the slab has room for the fields after each node, and has initialised them.
-        unsafe {
-            &*self
-                .address(id)
-                .add(self.shape.fields_at)
-                .cast::<Tally>()
-                .add(number)
-        }
+        unsafe { &*self.address(id).add(at).cast() }
     }
 
     /// # Safety
@@ -100,15 +123,6 @@ impl Pool {
     pub(super) unsafe fn last_field(&self, id: NodeId) -> &Tally {
         // SAFETY: as the caller promises.
         unsafe { self.field(id, self.shape.fields - 1) }
-    }
-
-    /// Adds a slab for about `wanted` nodes, unless another thread has changed the slabs.
-    fn grow(&self, pin: Pin<'_>, old: Option<&Slabs>, wanted: usize) -> Result<(), AllocError> {
-        let none = Slabs::default();
-        let slabs = old.unwrap_or(&none);
-        let new = slabs.with_new(self.shape, self.slab_len(slabs.nodes().0, wanted))?;
-        self.slabs.replace(pin, old, new, slabs.table_bytes());
-        Ok(())
     }
 
     fn slab_len(&self, pool_len: usize, wanted: usize) -> usize {
@@ -123,26 +137,41 @@ impl Pool {
             wanted.max(least.min(huge))
         }
     }
+}
+
+impl<'g> PinnedPool<'g> {
+    fn slabs(self) -> Option<&'g Slabs> {
+        self.pool.slabs.load(self.pin)
+    }
+
+    /// Adds a slab for about `wanted` nodes, unless another thread has changed the slabs.
+    fn grow(self, old: Option<&Slabs>, wanted: usize) -> Result<(), AllocError> {
+        let none = Slabs::default();
+        let slabs = old.unwrap_or(&none);
+        let new = slabs.with_new(self.shape, self.slab_len(slabs.nodes().0, wanted))?;
+        self.slabs.replace(self.pin, old, new, slabs.table_bytes());
+        Ok(())
+    }
 
     /// Makes sure of memory for `nodes` in all.
-    pub(super) fn reserve(&self, pin: Pin<'_>, nodes: usize) -> Result<(), AllocError> {
+    pub(super) fn reserve(self, nodes: usize) -> Result<(), AllocError> {
         loop {
-            let slabs = self.slabs.load(pin);
+            let slabs = self.slabs();
             match nodes.saturating_sub(slabs.map_or(0, |slabs| slabs.nodes().0)) {
                 0 => return Ok(()),
-                missing => self.grow(pin, slabs, missing)?,
+                missing => self.grow(slabs, missing)?,
             }
         }
     }
 
     /// How many nodes were handed out, and are in use, retired or free.
-    pub(super) fn len(&self, pin: Pin<'_>) -> usize {
-        self.slabs.load(pin).map_or(0, |slabs| slabs.nodes().1)
+    pub(super) fn len(self) -> usize {
+        self.slabs().map_or(0, |slabs| slabs.nodes().1)
     }
 
-    pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
-        self.slabs.load(pin).map_or(0, Slabs::bytes)
-            + self.shared.rings.bytes(pin)
+    pub(super) fn bytes(self) -> usize {
+        self.slabs().map_or(0, Slabs::bytes)
+            + self.shared.rings.bytes(self.pin)
             + self.shared.bytes()
     }
 }

@@ -4,24 +4,30 @@
 //! moved either. A node that takes over from another without a key of its own is *linked*: it
 //! names the node that holds the key, and that holder stays allocated for as long as the key lives.
 
+use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit};
 
 use super::state::{AtomicState, NodeId};
 use crate::sync::UnsafeCell;
 
+/// It only gives the size and alignment of a key's place.
 #[repr(C)]
-union KeyField<K> {
-    own: ManuallyDrop<K>,
-    holder: NodeId,
+pub(in crate::raw) union KeyOrLink<K> {
+    _key: ManuallyDrop<K>,
+    _link: NodeId,
 }
 
 /// The state comes first, where code that does not know the types can find it.
 #[repr(C)]
 pub(in crate::raw) struct Node<K, V> {
     pub(in crate::raw) state: AtomicState,
-    key: UnsafeCell<MaybeUninit<KeyField<K>>>,
-    value: UnsafeCell<MaybeUninit<V>>,
+    pub(in crate::raw) key: Part<K, KeyOrLink<K>>,
+    pub(in crate::raw) value: Part<V, V>,
 }
+
+/// A place that may hold a `T`, at the start of room for an `R`. The node's state says whether it does.
+#[repr(transparent)]
+pub(in crate::raw) struct Part<T, R>(UnsafeCell<MaybeUninit<R>>, PhantomData<T>);
 
 impl<K, V> Node<K, V> {
     /// # Safety
@@ -34,50 +40,19 @@ impl<K, V> Node<K, V> {
         unsafe {
             (&raw mut (*place).state).write(AtomicState::default());
             #[cfg(crossbeam_loom)]
-            (&raw mut (*place).key).write(UnsafeCell::new(MaybeUninit::uninit()));
+            (&raw mut (*place).key.0).write(UnsafeCell::new(MaybeUninit::uninit()));
             #[cfg(crossbeam_loom)]
-            (&raw mut (*place).value).write(UnsafeCell::new(MaybeUninit::uninit()));
+            (&raw mut (*place).value.0).write(UnsafeCell::new(MaybeUninit::uninit()));
         }
     }
 
     /// # Safety
     ///
-    /// No other thread can access the key field.
-    #[inline]
-    pub(in crate::raw) unsafe fn put_key(&self, key: K) {
-        // SAFETY: the caller has exclusive access, and the union's fields are at its start.
-        self.key
-            .with_mut(|place| unsafe { place.cast::<K>().write(key) });
-    }
-
-    /// # Safety
-    ///
-    /// No other thread can access the key field.
+    /// No other thread can access the key's place.
     #[inline]
     pub(in crate::raw) unsafe fn put_link(&self, holder: NodeId) {
-        // SAFETY: the caller has exclusive access.
-        self.key
-            .with_mut(|place| unsafe { place.cast::<NodeId>().write(holder) });
-    }
-
-    /// # Safety
-    ///
-    /// No other thread can access the value.
-    #[inline]
-    pub(in crate::raw) unsafe fn put_value(&self, value: V) {
-        // SAFETY: the caller has exclusive access.
-        self.value
-            .with_mut(|place| unsafe { place.cast::<V>().write(value) });
-    }
-
-    /// # Safety
-    ///
-    /// The node holds a key, which is not taken while the result is in use.
-    #[inline]
-    pub(in crate::raw) unsafe fn key(&self) -> &K {
-        // SAFETY: as the caller promises.
-        self.key
-            .with(|place| unsafe { &*(*place).assume_init_ref().own })
+        // SAFETY: as the caller promises, and there is room for a link.
+        (self.key.0).with_mut(|place| unsafe { place.cast::<NodeId>().write(holder) });
     }
 
     /// # Safety
@@ -86,56 +61,44 @@ impl<K, V> Node<K, V> {
     #[inline]
     pub(in crate::raw) unsafe fn link(&self) -> NodeId {
         // SAFETY: as the caller promises.
-        self.key
-            .with(|place| unsafe { (*place).assume_init_ref().holder })
+        self.key.0.with(|place| unsafe { *place.cast() })
+    }
+}
+
+impl<T, R> Part<T, R> {
+    /// # Safety
+    ///
+    /// No other thread can access it.
+    #[inline]
+    pub(in crate::raw) unsafe fn put(&self, item: T) {
+        // SAFETY: as the caller promises.
+        (self.0).with_mut(|place| unsafe { place.cast::<T>().write(item) });
     }
 
     /// # Safety
     ///
-    /// The node holds a value, which is not taken while the result is in use.
+    /// It holds an item, which is not taken while the result is in use.
     #[inline]
-    pub(in crate::raw) unsafe fn value(&self) -> &V {
+    pub(in crate::raw) unsafe fn get(&self) -> &T {
         // SAFETY: as the caller promises.
-        self.value
-            .with(|place| unsafe { (*place).assume_init_ref() })
+        self.0.with(|place| unsafe { &*place.cast() })
     }
 
     /// # Safety
     ///
-    /// The node holds a key that nobody else can access, and counts as keyless afterwards.
+    /// It holds an item that nobody else can access, and counts as empty afterwards.
     #[inline]
-    pub(in crate::raw) unsafe fn take_key(&self) -> K {
+    pub(in crate::raw) unsafe fn take(&self) -> T {
         // SAFETY: as the caller promises.
-        self.key
-            .with_mut(|place| unsafe { ManuallyDrop::take(&mut (*place).assume_init_mut().own) })
+        self.0.with_mut(|place| unsafe { place.cast::<T>().read() })
     }
 
     /// # Safety
     ///
-    /// The node holds a value that nobody else can access, and counts as valueless afterwards.
+    /// As for `take`.
     #[inline]
-    pub(in crate::raw) unsafe fn take_value(&self) -> V {
+    pub(in crate::raw) unsafe fn clear(&self) {
         // SAFETY: as the caller promises.
-        self.value
-            .with_mut(|place| unsafe { (*place).assume_init_read() })
-    }
-
-    /// # Safety
-    ///
-    /// As for `take_key`.
-    #[inline]
-    pub(in crate::raw) unsafe fn drop_key(&self) {
-        // SAFETY: as the caller promises.
-        (self.key)
-            .with_mut(|place| unsafe { ManuallyDrop::drop(&mut (*place).assume_init_mut().own) });
-    }
-
-    /// # Safety
-    ///
-    /// As for `take_value`.
-    #[inline]
-    pub(in crate::raw) unsafe fn drop_value(&self) {
-        // SAFETY: as the caller promises.
-        (self.value).with_mut(|place| unsafe { (*place).assume_init_drop() });
+        (self.0).with_mut(|place| unsafe { place.cast::<T>().drop_in_place() });
     }
 }

@@ -1,10 +1,9 @@
 //! Retired nodes: in their thread's ring, then sealed in a batch that waits for a grace period.
 
-use super::Pool;
 use super::batch::{BATCH, Batch, Packer, Ring};
-use super::lists::NodeLists;
 use super::state::NodeId;
-use crate::raw::epoch::{Leased, Link, Owned, Pin, Stack, Stamp, Tenancy};
+use super::{PinnedPool, Pool};
+use crate::raw::epoch::{Leased, Link, Owned, Stack, Stamp, Tenancy};
 
 /// The removed entries that each thread may leave in its ring, whatever the store's budget.
 const OWN_SHARE: usize = 4;
@@ -30,6 +29,22 @@ impl Retired {
             .unwrap_or(0)
     }
 
+    /// Has a node recycled once every pin that exists now has ended. Runs no user code.
+    ///
+    /// # Safety
+    ///
+    /// It is the `pool`'s thread's. The node is dead, no slot leads to it, and it is retired once.
+    #[inline(always)]
+    pub(in crate::raw) unsafe fn push<'g>(&'g self, id: NodeId, pool: impl Fn() -> PinnedPool<'g>) {
+        // SAFETY: this thread owns the ring and is pinned, and no quota is more than a batch.
+        unsafe {
+            let ring = self.0.held().unwrap_or_else(|| pool().renew_ring());
+            if ring.push(id) {
+                pool().report_quota(ring);
+            }
+        }
+    }
+
     /// For a thread that retires no more.
     pub(in crate::raw) fn end(&self) {
         self.0.end();
@@ -37,127 +52,6 @@ impl Retired {
 }
 
 impl Pool {
-    /// Has a node recycled once every pin that exists now has ended. Runs no user code.
-    ///
-    /// # Safety
-    ///
-    /// `own` is the pinned thread's. The node is dead, no slot leads to it, and it is retired once.
-    #[inline]
-    pub(in crate::raw) unsafe fn retire(&self, pin: Pin<'_>, own: &NodeLists, id: NodeId) {
-        // SAFETY: this thread owns the ring, and no quota is more than a batch.
-        unsafe {
-            let ring = own
-                .retired
-                .0
-                .held()
-                .unwrap_or_else(|| self.renew_ring(pin, own));
-            if ring.push(id) {
-                self.report_quota(pin, own, ring);
-            }
-        }
-    }
-
-    /// # Safety
-    ///
-    /// `own` is the pinned thread's.
-    #[cold]
-    unsafe fn renew_ring<'g>(&self, pin: Pin<'g>, own: &'g NodeLists) -> &'g Ring {
-        let quota = if self.shape.is_costly {
-            OWN_SHARE + 1
-        } else {
-            BATCH
-        };
-        let new = || Ring::new(own.retired.total(), quota.min(BATCH));
-        // SAFETY: as the caller promises.
-        unsafe { own.retired.0.renew(pin, &self.shared.rings, new) }
-    }
-
-    #[cold]
-    fn report_quota(&self, pin: Pin<'_>, own: &NodeLists, ring: &Ring) {
-        if ring.len() == BATCH {
-            self.seal_batch(pin, self.start_batch(own, ring), true);
-        }
-        pin.participant.look_soon();
-    }
-
-    /// A batch with all the nodes of `ring`.
-    fn start_batch(&self, own: &NodeLists, ring: &Ring) -> Owned<Batch> {
-        if let Some(spare) = own.spare.take_all().next() {
-            ring.drain(&spare);
-            return spare;
-        }
-        // The allocator may retire a node too, so the ring must have room first.
-        let batch = Batch::new();
-        ring.drain(&batch);
-        self.shared.batches.add(1);
-        Link::new(batch)
-    }
-
-    /// Starts the grace period of a batch, whose nodes have contents to drop if it `is_filled`.
-    pub(super) fn seal_batch(&self, pin: Pin<'_>, batch: Owned<Batch>, is_filled: bool) {
-        batch.label(pin.grace().stamp(), is_filled);
-        match is_filled {
-            true => self.shared.sealed_nodes.add(batch.counted()),
-            false => self.shared.free_nodes.add(batch.counted()),
-        }
-        self.shared.sealed_batches.add(1);
-        self.shared.sealed.push(batch);
-    }
-
-    /// Seals the nodes of `rings`, in as few batches as hold them.
-    fn seal<'r>(
-        &self,
-        pin: Pin<'_>,
-        own: &NodeLists,
-        rings: impl Iterator<Item = &'r Leased<Ring>>,
-    ) {
-        let mut filling: Option<Owned<Batch>> = None;
-        for ring in rings.filter(|ring| ring.len() > 0) {
-            if let Some(batch) = &filling {
-                ring.drain(batch);
-            }
-            if let Some(full) = filling.take_if(|batch| batch.len() == BATCH) {
-                self.seal_batch(pin, full, true);
-            }
-            if filling.is_none() && ring.len() > 0 {
-                filling = Some(self.start_batch(own, ring));
-            }
-        }
-        (filling.into_iter()).for_each(|batch| self.seal_batch(pin, batch, true));
-    }
-
-    /// Seals the calling thread's retired nodes.
-    pub(in crate::raw) fn seal_own(&self, pin: Pin<'_>, own: &NodeLists) {
-        // SAFETY: this thread is the owner. A ring with nodes is in the roster, which keeps it for
-        // this pin, and no other is used after a call that could replace it.
-        self.seal(pin, own, unsafe { own.retired.0.last() }.into_iter());
-    }
-
-    /// Seals every retired node, and lets go of the rings that are no longer in use. Says how many are.
-    pub(in crate::raw) fn seal_all(&self, pin: Pin<'_>, own: &NodeLists) -> usize {
-        self.shared.rings.give_notice(pin);
-        // Only a look that follows the lapse is sure to find the ring's last node.
-        (self.shared.rings).prune(pin, Leased::has_lapsed, |_, rings| {
-            self.seal(pin, own, rings)
-        });
-        let rings = self.shared.rings.members(pin);
-        self.seal(pin, own, rings.iter().map(|ring| &**ring));
-        rings.len()
-    }
-
-    /// Shares out the `budget` as the rings' quotas, and says what they leave for sealed batches.
-    pub(in crate::raw) fn share(&self, pin: Pin<'_>, mut budget: usize) -> usize {
-        let rings = self.shared.rings.members(pin);
-        if !self.shape.is_costly {
-            budget += 4 * BATCH * (rings.len() + 2);
-        }
-        let share = (budget / rings.len().max(1)).min(BATCH.saturating_sub(OWN_SHARE + 1));
-        let quota = (OWN_SHARE + share + 1).min(BATCH) as u64;
-        let changed = rings.iter().filter(|ring| ring.quota.get() != quota);
-        changed.for_each(|ring| ring.quota.set(quota));
-        budget - rings.len() * share
-    }
-
     /// Frees the nodes that waited for period `ended` or an earlier one. `empty` drops what is in a
     /// batch of retired nodes, leaves it those that are free, and lists any others that are.
     pub(in crate::raw) fn recycle(
@@ -167,44 +61,29 @@ impl Pool {
     ) {
         // The rest go back first, so that a long destructor hides none of them from other threads.
         let (shared, ready) = (&self.shared, Stack::default());
-        let (mut batches, mut retired, mut free) = (0, 0, 0);
+        let (mut batches, mut nodes) = (0, [0; 2]);
         for batch in shared.sealed.take_all() {
             if batch.stamp() > ended {
                 shared.sealed.push(batch);
                 continue;
             }
             batches += 1;
-            *(if batch.is_filled() {
-                &mut retired
-            } else {
-                &mut free
-            }) += batch.counted();
+            nodes[usize::from(batch.is_filled())] += batch.counted();
             ready.push(batch);
         }
         shared.sealed_batches.sub(batches);
-        shared.sealed_nodes.sub(retired);
-        shared.free_nodes.sub(free);
+        shared.free_nodes.sub(nodes[0]);
+        shared.sealed_nodes.sub(nodes[1]);
         let (mut packer, mut holders) = (Packer::default(), Vec::new());
+        let offer = |done: Option<Owned<Batch>>| done.into_iter().for_each(|it| self.offer(it));
         for batch in ready.take_all() {
             if batch.is_filled() {
                 empty(&batch, &mut holders);
             }
-            packer
-                .add(batch)
-                .into_iter()
-                .for_each(|done| self.offer(done));
+            offer(packer.add(batch));
         }
-        for nodes in holders.chunks(BATCH) {
-            let batch = self.batch_of(nodes);
-            packer
-                .add(batch)
-                .into_iter()
-                .for_each(|done| self.offer(done));
-        }
-        packer
-            .finish()
-            .into_iter()
-            .for_each(|last| self.offer(last));
+        (holders.chunks(BATCH)).for_each(|nodes| offer(packer.add(self.batch_of(nodes))));
+        offer(packer.finish());
     }
 
     pub(in crate::raw) fn sealed_batches(&self) -> usize {
@@ -214,11 +93,6 @@ impl Pool {
     /// How many retired nodes are in those.
     pub(in crate::raw) fn sealed_len(&self) -> usize {
         self.shared.sealed_nodes.get()
-    }
-
-    pub(in crate::raw) fn retired_len(&self, pin: Pin<'_>) -> usize {
-        self.sealed_len()
-            + (self.shared.rings.members(pin).iter().map(|ring| ring.len())).sum::<usize>()
     }
 
     /// Gives `empty` every retired node.
@@ -233,11 +107,105 @@ impl Pool {
             ring.drain(&batch);
             empty(&batch);
         }
-        let filled = self
-            .shared
-            .sealed
-            .take_all()
-            .filter(|batch| batch.is_filled());
-        filled.for_each(|batch| empty(&batch));
+        let sealed = self.shared.sealed.take_all();
+        (sealed.filter(|batch| batch.is_filled())).for_each(|batch| empty(&batch));
+    }
+}
+
+impl<'g> PinnedPool<'g> {
+    #[cold]
+    fn renew_ring(self) -> &'g Ring {
+        let most = if self.shape.is_costly {
+            OWN_SHARE + 1
+        } else {
+            BATCH
+        };
+        let new = || Ring::new(self.own.retired.total(), most.min(BATCH));
+        // SAFETY: this thread is the owner.
+        unsafe { self.own.retired.0.renew(self.pin, &self.shared.rings, new) }
+    }
+
+    #[cold]
+    fn report_quota(self, ring: &Ring) {
+        if ring.len() == BATCH {
+            self.seal_batch(self.start_batch(ring), true);
+        }
+        self.pin.participant.look_soon();
+    }
+
+    /// A batch with all the nodes of `ring`.
+    fn start_batch(self, ring: &Ring) -> Owned<Batch> {
+        if let Some(spare) = self.own.spare.take_all().next() {
+            ring.drain(&spare);
+            return spare;
+        }
+        // The allocator may retire a node too, so the ring must have room first.
+        let batch = Batch::new();
+        ring.drain(&batch);
+        self.shared.batches.add(1);
+        Link::new(batch)
+    }
+
+    /// Starts the grace period of a batch, whose nodes have contents to drop if it `is_filled`.
+    pub(super) fn seal_batch(self, batch: Owned<Batch>, is_filled: bool) {
+        batch.label(self.pin.grace().stamp(), is_filled);
+        match is_filled {
+            true => self.shared.sealed_nodes.add(batch.counted()),
+            false => self.shared.free_nodes.add(batch.counted()),
+        }
+        self.shared.sealed_batches.add(1);
+        self.shared.sealed.push(batch);
+    }
+
+    /// Seals the nodes of `rings`, in as few batches as hold them.
+    fn seal<'r>(self, rings: impl Iterator<Item = &'r Leased<Ring>>) {
+        let mut filling: Option<Owned<Batch>> = None;
+        for ring in rings.filter(|ring| ring.len() > 0) {
+            if let Some(batch) = &filling {
+                ring.drain(batch);
+            }
+            if let Some(full) = filling.take_if(|batch| batch.len() == BATCH) {
+                self.seal_batch(full, true);
+            }
+            if filling.is_none() && ring.len() > 0 {
+                filling = Some(self.start_batch(ring));
+            }
+        }
+        (filling.into_iter()).for_each(|batch| self.seal_batch(batch, true));
+    }
+
+    /// Seals the calling thread's retired nodes.
+    pub(in crate::raw) fn seal_own(self) {
+        // SAFETY: this thread is the owner. A ring with nodes is in the roster, which keeps it for
+        // this pin, and no other is used after a call that could replace it.
+        self.seal(unsafe { self.own.retired.0.last() }.into_iter());
+    }
+
+    /// Seals every retired node, and lets go of the rings that are no longer in use. Says how many are.
+    pub(in crate::raw) fn seal_all(self) -> usize {
+        self.shared.rings.give_notice(self.pin);
+        // Only a look that follows the lapse is sure to find the ring's last node.
+        (self.shared.rings).prune(self.pin, Leased::has_lapsed, |_, rings| self.seal(rings));
+        let rings = self.shared.rings.members(self.pin);
+        self.seal(rings.iter().map(|ring| &**ring));
+        rings.len()
+    }
+
+    /// Shares out the `budget` as the rings' quotas, and says what they leave for sealed batches.
+    pub(in crate::raw) fn share(self, mut budget: usize) -> usize {
+        let rings = self.shared.rings.members(self.pin);
+        if !self.shape.is_costly {
+            budget += 4 * BATCH * (rings.len() + 2);
+        }
+        let share = (budget / rings.len().max(1)).min(BATCH.saturating_sub(OWN_SHARE + 1));
+        let quota = (OWN_SHARE + share + 1).min(BATCH) as u64;
+        let changed = rings.iter().filter(|ring| ring.quota.get() != quota);
+        changed.for_each(|ring| ring.quota.set(quota));
+        budget - rings.len() * share
+    }
+
+    pub(in crate::raw) fn retired_len(self) -> usize {
+        let rings = self.shared.rings.members(self.pin);
+        self.sealed_len() + rings.iter().map(|ring| ring.len()).sum::<usize>()
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::node::Node;
 use super::state::NodeId;
 use crate::raw::epoch::Pin;
-use crate::raw::memory::{AllocError, try_collect, try_vec};
+use crate::raw::memory::{AllocError, try_filled, try_vec};
 use crate::raw::platform::{HUGE_PAGE, prefer_huge_pages, release_pages};
 use crate::sync::Ordering::{Relaxed, SeqCst};
 use crate::sync::{AtomicPtr, AtomicU32, Tally};
@@ -189,13 +189,7 @@ impl CurrentSlabs {
     }
 
     /// Puts `new` here if `old` still is. Dropping that will free about `bytes`.
-    pub(super) fn replace(
-        &self,
-        pin: Pin<'_>,
-        old: Option<&Slabs>,
-        new: Slabs,
-        bytes: usize,
-    ) -> bool {
+    pub(super) fn replace(&self, pin: Pin<'_>, old: Option<&Slabs>, new: Slabs, bytes: usize) {
         let old = old.map_or(ptr::null_mut(), |old| old.origins.as_ptr().cast_mut());
         let new = Box::into_raw(Box::new(new));
         // SAFETY: the new table is not shared until the exchange succeeds, and has a first origin.
@@ -203,13 +197,11 @@ impl CurrentSlabs {
         unsafe {
             let origins = (*new).origins.as_mut_ptr();
             *origins = new.cast();
-            let result = self.0.compare_exchange(old, origins, SeqCst, SeqCst);
-            match result {
+            match self.0.compare_exchange(old, origins, SeqCst, SeqCst) {
                 Ok(old) if old.is_null() => {}
                 Ok(old) => pin.retire_box((*old).cast::<Slabs>(), bytes),
                 Err(_) => drop(Box::from_raw(new)),
             }
-            result.is_ok()
         }
     }
 }
@@ -243,7 +235,7 @@ unsafe impl Sync for Slabs {}
 impl Slabs {
     fn new(slabs: Vec<Arc<Slab>>) -> Result<Self, AllocError> {
         let pages = slabs.last().map_or(1, |last| last.pages().end);
-        let mut origins = try_collect((0..pages).map(|_| ptr::null_mut()))?;
+        let mut origins = try_filled(pages, ptr::null_mut())?.into_boxed_slice();
         for slab in &slabs {
             let before = (slab.first as usize).wrapping_mul(slab.shape.stride);
             origins[slab.pages()].fill(slab.memory.as_ptr().wrapping_sub(before));

@@ -254,6 +254,7 @@ impl AtomicState {
 
     /// Records that `on_add` has returned. If the entry left meanwhile, the caller owes the exit
     /// callback.
+    #[inline]
     #[must_use]
     pub(in crate::raw) fn mark_heard(&self) -> Option<Exit> {
         loop {

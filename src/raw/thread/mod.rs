@@ -1,9 +1,10 @@
 //! The one record that a store keeps for each thread that is using it.
 //!
 //! A thread finds its record in a [table](own) of its own, and others find it in the store's
-//! [`Registry`]. A thread that exits gives up its epoch handle and marks the record. The next one
-//! to use the store takes over what is in it, so nothing is left of a thread that has gone.
+//! roster. A thread that exits gives up its epoch handle and marks the record. Others take
+//! over what is in such records, before they are an eighth of all.
 
+mod account;
 mod own;
 mod permits;
 
@@ -13,14 +14,14 @@ use std::sync::{Arc, Weak};
 
 #[cfg(crossbeam_loom)]
 pub use own::leave_all;
-use permits::Permits;
-pub(super) use permits::{Account, Exhausted, Purse};
+pub(crate) use permits::{Credit, Permit, PinnedPermits};
+use permits::{Permits, Purse};
 
 use super::collect::{Backlog, Turns};
 use super::epoch::{Grace, Participant, Pin, Roster};
 use super::exits::ExitQueue;
 use super::index::DirectoryShare;
-use super::pool::{NodeLists, Pool};
+use super::pool::{NodeLists, PinnedPool};
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::{AtomicBool, Counter};
 
@@ -118,25 +119,15 @@ impl<L: Local> Record<L> {
     }
 }
 
-/// The records at one time.
-pub(super) struct Registry<'g, L> {
-    /// In the order of their threads' numbers.
-    pub(super) records: &'g [Arc<Record<L>>],
-    /// The sum of those that have been pruned.
-    pub(super) departed_local: &'g L,
-}
-
 /// What a store's threads share. An exiting thread may keep it for a moment after the store.
 pub(super) struct Threads<L> {
     records: Roster<Record<L>, Arc<L>>,
-    pub(super) permits: Permits,
+    permits: Permits,
     pub(super) grace: Grace,
     pub(super) backlog: Backlog,
-    /// Threads that have left since the records were last pruned.
+    /// Threads that have left since another last looked.
     pub(super) departures: Counter,
     new_local: fn() -> L,
-    /// The sum of no threads.
-    blank_local: L,
 }
 
 impl<L: Local> Threads<L> {
@@ -148,7 +139,6 @@ impl<L: Local> Threads<L> {
             backlog: Backlog::new(),
             departures: Counter::default(),
             new_local,
-            blank_local: new_local(),
         })
     }
 
@@ -158,12 +148,10 @@ impl<L: Local> Threads<L> {
         own::serial_of(Arc::as_ptr(self).addr())
     }
 
-    pub(super) fn registry<'g>(&'g self, pin: Pin<'g>) -> Registry<'g, L> {
+    /// The records in the order of their threads' numbers, and the sum of those that have been pruned.
+    pub(super) fn records<'g>(&'g self, pin: Pin<'g>) -> (&'g [Arc<Record<L>>], Option<&'g L>) {
         let (records, departed) = self.records.read(pin);
-        Registry {
-            records,
-            departed_local: departed.map_or(&self.blank_local, |sum| sum),
-        }
+        (records, departed.map(|sum| &**sum))
     }
 
     /// The calling thread's record, which is new unless it has one, and lasts until it leaves.
@@ -173,10 +161,8 @@ impl<L: Local> Threads<L> {
         }
         let is_store_gone = |header: *const own::RecordHead| {
             // SAFETY: the table gives the header of a record that it holds.
-            unsafe { &*header.cast::<Record<L>>() }
-                .threads
-                .strong_count()
-                == 0
+            let record = unsafe { &*header.cast::<Record<L>>() };
+            record.threads.strong_count() == 0
         };
         let record = Arc::new(Record {
             header: own::RecordHead::new(self.serial(), Record::<L>::leave, is_store_gone),
@@ -213,14 +199,14 @@ impl<L: Local> Threads<L> {
     }
 
     /// Takes over the free nodes and the counts of the threads that have left.
-    pub(super) fn prune(&self, pin: Pin<'_>, pool: &Pool) {
+    pub(super) fn prune(&self, pin: Pin<'_>, pool: PinnedPool<'_>) {
         // Acquire: pairs with `leave`.
         let has_left = |record: &Record<L>| record.has_left.load(Acquire);
         self.records.prune(pin, has_left, |departed, records| {
             let sum = (self.new_local)();
             departed.into_iter().for_each(|it| sum.absorb(it));
             for record in records {
-                pool.adopt(pin, &record.nodes);
+                pool.adopt(&record.nodes);
                 sum.absorb(&record.local);
             }
             Arc::new(sum)
@@ -228,11 +214,12 @@ impl<L: Local> Threads<L> {
     }
 
     pub(super) fn bytes(&self, pin: Pin<'_>) -> usize {
-        let heap = self.blank_local.heap_bytes();
-        let record = |it: &Arc<Record<L>>| heap + it.participant.bytes();
-        let records: usize = self.records.members(pin).iter().map(record).sum();
-        let parts = self.grace.bytes() + self.permits.bytes(pin) + self.records.bytes(pin);
-        size_of::<Self>() + heap + parts + records
+        let (records, departed) = self.records(pin);
+        let record = |it: &Arc<Record<L>>| it.local.heap_bytes() + it.participant.bytes();
+        size_of::<Self>()
+            + records.iter().map(record).sum::<usize>()
+            + departed.map_or(0, |sum| size_of::<L>() + sum.heap_bytes())
+            + (self.grace.bytes() + self.permits.bytes(pin) + self.records.bytes(pin))
     }
 }
 

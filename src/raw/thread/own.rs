@@ -80,11 +80,8 @@ const_thread_local! {
 /// The serial number of whatever is at this address: odd, and mixed into the low bits.
 pub(super) fn serial_of(address: usize) -> u64 {
     // An address is even, so the bit that is shifted out is zero, and no two get one number.
-    (address as u64)
-        .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-        .reverse_bits()
-        << 1
-        | 1
+    let mixed = (address as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    mixed.reverse_bits() << 1 | 1
 }
 
 #[inline]
@@ -114,10 +111,8 @@ pub(super) fn tidy_and_find(serial: u64) -> Option<NonNull<RecordHead>> {
 
 /// The thread's table with a count of its own, if it has one.
 fn shared_table() -> Option<Arc<ThreadTable>> {
-    let table = TABLE
-        .try_with(Cell::get)
-        .ok()
-        .filter(|&it| !ptr::eq(it, &NO_TABLE))?;
+    let table = TABLE.try_with(Cell::get).ok()?;
+    (!ptr::eq(table, &NO_TABLE)).then_some(())?;
     // SAFETY: it is from `Arc::as_ptr`, and see `TABLE`.
     unsafe {
         Arc::increment_strong_count(table);
@@ -131,9 +126,7 @@ fn ensure_table() -> Arc<ThreadTable> {
         let new = Arc::new(ThreadTable::new());
         let kept = EXIT.try_with(|exit| {
             // The allocator may have made one meanwhile, or only `TABLE` may have been destroyed.
-            let kept = exit
-                .take()
-                .unwrap_or_else(|| OnThreadExit(Arc::clone(&new)));
+            let kept = (exit.take()).unwrap_or_else(|| OnThreadExit(Arc::clone(&new)));
             let table = Arc::clone(&kept.0);
             exit.set(Some(kept));
             table
@@ -229,7 +222,7 @@ impl ThreadTable {
             chains: Cell::new(&NO_CHAINS.0),
             width: Cell::new(0),
             len: AtomicUsize::new(0),
-            stale: Counter::new(),
+            stale: Counter::new(0),
             is_exiting: Cell::new(false),
         }
     }

@@ -75,3 +75,31 @@ fn of_an_eviction_of_values_with_destructors() {
     let visit = |cache: &Boxes| _ = (cache.insert(0, Box::new(0)), cache.remove(&0));
     assert_idle_threads_are_free(new, visit, |cache, key| cache.insert(key, Box::new(key)));
 }
+
+/// The records of threads that have left are pruned together.
+#[test]
+fn of_a_call_after_another_thread_has_left() {
+    const EXITS: u64 = 64;
+    repeat(1, |_| {
+        let [few, many] = [64, 256].map(|threads| {
+            let (table, meeting) = (Arc::new(table()), Arc::new(Barrier::new(threads + 1)));
+            let spawn = |_| {
+                let (table, meeting) = (Arc::clone(&table), Arc::clone(&meeting));
+                thread::spawn(move || _ = (table.len(), meeting.wait(), meeting.wait()))
+            };
+            pass_through(&table);
+            let idle = Vec::from_iter((0..threads).map(spawn));
+            meeting.wait();
+            let after_an_exit = |_| {
+                let shared = Arc::clone(&table);
+                thread::spawn(move || shared.len()).join().unwrap();
+                steps(|| assert!(table.get(&0).is_none()))
+            };
+            let cost: usize = (0..EXITS).map(after_an_exit).sum();
+            meeting.wait();
+            idle.into_iter().for_each(|it| it.join().unwrap());
+            cost
+        });
+        assert!(many <= few + few / 4, "{few} steps grew to {many}");
+    });
+}
