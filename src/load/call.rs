@@ -5,10 +5,9 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::queue::Queue;
-use super::{acquire, lock};
 use crate::raw::OnceBox;
 use crate::sync::Tally;
-use crate::sync::blocking::{self, Mutex, RwLock};
+use crate::sync::blocking::{self, Mutex, RwLock, lock, unpoisoned};
 #[cfg(any(crossbeam_loom, tierhash_checks))]
 use crate::sync::thread_local;
 
@@ -74,13 +73,13 @@ impl<K, V> Call<K, V> {
 
     #[inline]
     pub(super) fn key(&self) -> impl Deref<Target = Option<K>> {
-        acquire(|| self.key.read(), || self.key.try_read())
+        unpoisoned(self.key.read())
     }
 
     /// Waits for any caller that is comparing its key with this one.
     #[inline]
     pub(super) fn swap_key(&self, key: Option<K>) -> Option<K> {
-        let mut own = acquire(|| self.key.write(), || self.key.try_write());
+        let mut own = unpoisoned(self.key.write());
         std::mem::replace(&mut own, key)
     }
 

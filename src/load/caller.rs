@@ -4,14 +4,14 @@ use std::cell::RefCell;
 use std::hash::{BuildHasher, Hash};
 use std::task::{Poll, Waker, ready};
 
+use super::Loading;
 use super::call::{Call, Company, Loaded, SharedCall};
 use super::queue::{Accepts, Phase, Ticket, Woken};
 use super::registry::{Listings, Mode};
-use super::{Loading, lock};
 use crate::engine::{CacheCore, Load};
 use crate::expiry::Ttl;
 use crate::raw::KeyHash;
-use crate::sync::blocking::{Mutex, MutexGuard};
+use crate::sync::blocking::{Mutex, MutexGuard, lock};
 
 /// A key that has to be loaded.
 #[derive(Clone, Copy)]

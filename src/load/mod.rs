@@ -20,38 +20,16 @@ pub(crate) use registry::Loads;
 pub(crate) use single::{Terms, for_fetch};
 pub(crate) use spawn::SharedCache;
 
-use std::sync::{Arc, LockResult, PoisonError, TryLockError, TryLockResult};
+use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
 use crate::engine::CacheCore;
 use crate::sync::blocking::thread::{self, Thread};
-use crate::sync::blocking::{Mutex, MutexGuard};
 
 /// The two parts of a cache, which loading uses together.
 pub(crate) struct Loading<'a, K, V, S> {
     pub(crate) core: &'a CacheCore<K, V, S>,
     pub(crate) loads: &'a Loads<K, V>,
-}
-
-#[inline]
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    acquire(|| mutex.lock(), || mutex.try_lock())
-}
-
-/// Ignores poison: a panic in `Eq` or `Clone` under a lock leaves what it guards intact.
-#[inline]
-fn acquire<G>(wait: impl FnOnce() -> LockResult<G>, attempt: impl Fn() -> TryLockResult<G>) -> G {
-    if cfg!(tierhash_thread_sanitizer) {
-        // It cannot see a contended wait succeed, but it does see an attempt.
-        loop {
-            match attempt() {
-                Ok(guard) => return guard,
-                Err(TryLockError::Poisoned(error)) => return error.into_inner(),
-                Err(TryLockError::WouldBlock) => std::thread::yield_now(),
-            }
-        }
-    }
-    wait().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Polls on the calling thread until ready. Only a caller that has to wait pays for a waker.

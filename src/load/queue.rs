@@ -6,8 +6,7 @@
 use std::collections::BTreeMap;
 use std::task::{Poll, Waker};
 
-use super::lock;
-use crate::sync::blocking::Mutex;
+use crate::sync::blocking::{Mutex, lock};
 
 /// No user code runs under its lock. Wakers are user code.
 #[derive(Default)]

@@ -1,11 +1,10 @@
 //! The calls in flight, by hash. No user code runs under these locks, which other keys need.
 
 use super::call::{Call, SharedCall};
-use super::lock;
 use crate::cold::cold_path;
 use crate::engine::CacheCore;
 use crate::raw::{KeyHash, OnceBox};
-use crate::sync::blocking::Mutex;
+use crate::sync::blocking::{Mutex, lock};
 use crate::watch::{SHARDS, WatchMap, Watches, shard_of};
 
 /// A cache's calls in flight. It allocates at the first.

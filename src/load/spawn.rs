@@ -5,12 +5,12 @@ use std::hash::{BuildHasher, Hash};
 use std::pin::Pin;
 use std::sync::Arc;
 
+use super::Loading;
 use super::call::SharedCall;
 use super::caller::{Caller, Miss, Role};
 use super::registry::Mode;
 use super::single::{Terms, for_fetch};
-use super::{Loading, lock};
-use crate::sync::blocking::Mutex;
+use crate::sync::blocking::{Mutex, lock};
 use crate::unwind::discarding;
 
 type Task = Pin<Box<dyn Future<Output = ()> + Send>>;

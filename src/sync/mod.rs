@@ -71,6 +71,17 @@ pub(crate) mod blocking {
         sync::{Arc, Mutex, MutexGuard, RwLock},
         thread,
     };
+
+    #[inline]
+    pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+        unpoisoned(mutex.lock())
+    }
+
+    /// A panic in user code under a lock leaves what that guards usable.
+    #[inline]
+    pub(crate) fn unpoisoned<T>(result: std::sync::LockResult<T>) -> T {
+        result.unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
 }
 
 /// Whether buckets, batches and trees are shrunk so that a few keys reach the rare paths.

@@ -6,11 +6,11 @@
 use std::cell::Cell;
 use std::hash::{BuildHasherDefault, Hash, Hasher};
 use std::ptr;
-use std::sync::{Arc, PoisonError, TryLockError};
+use std::sync::{Arc, TryLockError};
 
 use crate::Equivalent;
 use crate::raw::Deadline;
-use crate::sync::blocking::{Mutex, MutexGuard};
+use crate::sync::blocking::{Mutex, MutexGuard, lock, unpoisoned};
 use crate::sync::{Tally, const_thread_local};
 
 /// It compares as its key does. With the hash at hand, a rebuild runs no code of the user's.
@@ -83,10 +83,7 @@ impl<K, V> Locker<K, V> {
 
     pub(super) fn into_entry(self) -> Option<(K, V)> {
         let contents = self.contents.into_inner();
-        Some((
-            self.key,
-            contents.unwrap_or_else(PoisonError::into_inner).value?,
-        ))
+        Some((self.key, unpoisoned(contents).value?))
     }
 
     pub(super) fn id(&self) -> Id {
@@ -106,7 +103,7 @@ impl<K, V> Locker<K, V> {
             self.holder.get() != this_thread(),
             "tierhash: a `MutexMap` closure asked for its own key, which would deadlock"
         );
-        self.contents.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.contents)
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@
 use std::fmt;
 use std::hash::BuildHasher;
 use std::marker::PhantomData;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::MutexMap;
@@ -15,7 +15,7 @@ use super::locker::{Id, Prehashed};
 use crate::expiry::Expiry;
 use crate::raw::Deadline;
 use crate::sync::Tally;
-use crate::sync::blocking::Mutex;
+use crate::sync::blocking::{Mutex, lock};
 use crate::{BuildError, Clock, DefaultHashBuilder, Map, MapBuilder, Ttl};
 
 /// What a call does to the deadline of an entry that stays.
@@ -37,7 +37,7 @@ pub(super) struct Due {
 
 impl Due {
     pub(super) fn push(&self, id: Id) {
-        let mut ids = self.ids.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut ids = lock(&self.ids);
         ids.push(id);
         self.len.add(1);
     }
@@ -46,7 +46,7 @@ impl Due {
         if self.len.get() == 0 {
             return Vec::new();
         }
-        let mut ids = self.ids.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut ids = lock(&self.ids);
         self.len.set(0);
         std::mem::take(&mut ids)
     }
