@@ -105,3 +105,12 @@ fn the_length_counts_a_key_that_stays_while_another_comes_and_goes() {
             .check(2);
     }
 }
+
+/// Another thread may remove the key before its adder has taken a further step.
+#[test]
+fn the_length_counts_a_key_that_stays_while_another_is_removed_as_it_is_added() {
+    Model::new(Setup::map().pinned(), &[Add('x', 7, Endless)])
+        .thread(&[Add('a', 1, Endless)])
+        .thread(&[Remove('a'), Count('x')])
+        .check(2);
+}
