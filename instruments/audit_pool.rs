@@ -17,7 +17,15 @@ impl Pool {
         };
         list(&self.shared.free, true);
         list(&self.shared.sealed, false);
-        self.with_bales(|bales| nodes.extend(bales.iter().flat_map(|bale| &bale.0)));
+        for link in Vec::from_iter(self.shared.bales.take_all())
+            .into_iter()
+            .rev()
+        {
+            let bale = link.take();
+            nodes.extend(&bale.0);
+            link.set(bale);
+            self.shared.bales.push(link);
+        }
         for lists in threads {
             // SAFETY: nobody changes the lists meanwhile.
             let batch = unsafe { lists.free.load(Acquire).as_ref() };

@@ -69,3 +69,30 @@ fn two_adds_want_a_new_slab() {
         .symmetric()
         .check(2);
 }
+
+/// Eight nodes are free. The next collection puts half of them in a bale.
+fn ready_to_bale() -> Vec<Op> {
+    let adds = ('s'..='z').map(|key| Add(key, 7, Endless));
+    let removals = ('s'..='z').map(Remove);
+    Vec::from_iter(adds.chain(removals).chain([Reclaim]))
+}
+
+#[test]
+fn free_nodes_are_baled_under_an_add() {
+    let setup = Setup::table(8).distinct_hashes().thread_pinned(1);
+    Model::new(setup, &ready_to_bale())
+        .thread(&[Reclaim])
+        .thread(&[A])
+        .check(1);
+}
+
+/// The given adds use up the free stack.
+#[test]
+fn two_adds_want_one_bale() {
+    let adds = ['w', 'x', 'y', 'z'].map(|key| Add(key, 7, Endless));
+    let given = [&ready_to_bale()[..], &[Reclaim], &adds].concat();
+    Model::new(Setup::table(8).distinct_hashes().pinned(), &given)
+        .thread(&[A])
+        .thread(&[Add('b', 2, Endless)])
+        .check(1);
+}

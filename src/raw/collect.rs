@@ -203,6 +203,8 @@ impl<L: Local> Turn<'_, L> {
     fn collect(&self, is_due: bool, patience: usize) -> bool {
         let (store, pool, backlog) = (self.store, self.pool, self.backlog);
         backlog.is_overdue.set(0);
+        // First, so that this period frees the batches that they empty.
+        (0..pool.bales_due()).for_each(|_| self.pinned(|guard, _| guard.pool().bale()));
         self.pinned(|guard, _| {
             guard.permits().close_idle_accounts();
             let writers = guard.pool().seal_all();

@@ -12,6 +12,8 @@ mod properties;
 mod rivals;
 mod runtime;
 mod schedules;
+#[cfg(feature = "tiny")]
+mod stalls;
 mod walks;
 
 use tierhash::checks::step as pause;

@@ -1,17 +1,25 @@
 //! Free nodes in bulk. In batches they would take many small blocks, whose pages an allocator may
 //! never give back.
+//!
+//! A thread takes one bale at a time. If it took all and stalled, the others would take fresh nodes
+//! meanwhile, and the pool would grow with each such stall.
 
 use std::cell::Cell;
 
-use super::Pool;
-use super::batch::{BATCH, Batch};
-use super::lists::STACKED;
+use super::batch::BATCH;
 use super::state::NodeId;
-use crate::raw::epoch::Link;
+use super::{PinnedPool, Pool};
+use crate::raw::epoch::{Link, Owned};
 use crate::raw::memory::try_vec;
 use crate::raw::platform::release_pages;
+use crate::sync::TINY;
+
+/// The batches that go in one bale, and how many then stay on the free stack.
+const BALED: usize = if TINY { 2 } else { 256 };
+const LEFT: usize = BALED / 2;
 
 /// It never grows, since that would leave resident pages behind too.
+#[derive(Default)]
 pub(super) struct Bale(pub(super) Vec<NodeId>);
 
 impl Bale {
@@ -35,50 +43,55 @@ impl Drop for Bale {
 }
 
 impl Pool {
-    /// Runs `job` on the bales, and drops those that it leaves empty.
-    pub(super) fn with_bales<T>(&self, job: impl FnOnce(&mut Vec<Bale>) -> T) -> T {
-        let bytes = |bales: &[Bale]| bales.iter().map(Bale::bytes).sum();
-        let mut bales = Vec::new();
-        for taken in self.shared.bales.take_all() {
-            bales.append(&mut taken.take());
-        }
-        let before = bytes(&bales);
-        let result = job(&mut bales);
-        bales.retain(|bale| !bale.0.is_empty());
-        self.shared.bale_bytes.add(bytes(&bales));
-        self.shared.bale_bytes.sub(before);
-        if !bales.is_empty() {
-            self.shared.bales.push(Link::new(Cell::new(bales)));
-        }
-        result
+    /// How many bales the excess of the free stack would make.
+    pub(in crate::raw) fn bales_due(&self) -> usize {
+        self.shared.stacked.get().saturating_sub(LEFT) / BALED
     }
+}
 
-    /// Copies the nodes of a batch to a bale. `false` if there is no memory for one, or if another
-    /// thread has the bales, since each such meeting would leave one that is nearly empty.
-    pub(super) fn bale(&self, batch: &Batch) -> bool {
-        let has_room = |Bale(nodes): &Bale| nodes.len() + BATCH <= nodes.capacity();
-        let copy = |bales: &mut Vec<Bale>| {
-            let may_add = !bales.is_empty() || self.shared.bale_bytes.get() == 0;
-            if may_add && !bales.last().is_some_and(has_room) {
-                let len = self.shared.free_nodes.get() / 4 + BATCH;
-                bales.push(Bale(try_vec(len).ok()?));
+impl PinnedPool<'_> {
+    /// Makes a bale, if one is still due and there is memory for it.
+    pub(in crate::raw) fn bale(self) {
+        if self.bales_due() > 0
+            && let Ok(mut bale) = try_vec(BALED * BATCH).map(Bale)
+        {
+            for batch in std::iter::from_fn(|| self.unstack()).take(BALED) {
+                bale.0.extend(std::iter::from_fn(|| batch.pop()));
+                self.seal_batch(batch, false);
             }
-            bales.last_mut().map(|last| last.0.extend(batch.iter()))
-        };
-        self.with_bales(copy).is_some()
+            if bale.0.len() < BALED * BATCH / 2 {
+                bale.shrink_to_fit();
+            }
+            self.offer_bale(bale);
+        }
     }
 
-    /// Moves some nodes from the bales to the free stack.
-    pub(super) fn unbale(&self) {
-        self.with_bales(|bales| {
-            let Some(Bale(nodes)) = bales.last_mut() else {
-                return;
-            };
-            let kept = nodes.len().saturating_sub(STACKED / 2 * BATCH);
-            nodes[kept..]
-                .chunks(BATCH)
-                .for_each(|it| self.stack(self.batch_of(it)));
-            nodes.truncate(kept);
-        });
+    /// Moves the nodes of one bale to the free stack, and says whether there was one.
+    pub(super) fn unbale(self) -> bool {
+        // SAFETY: this thread is pinned, and each link that leaves the stack goes to `open`.
+        let Some(link) = (unsafe { self.shared.bales.pop() }) else {
+            return false;
+        };
+        let bale = self.open(link);
+        (bale.0.chunks(BATCH)).for_each(|nodes| self.offer(self.batch_of(nodes)));
+        true
+    }
+
+    pub(super) fn offer_bale(self, bale: Bale) {
+        if !bale.0.is_empty() {
+            self.shared.free_nodes.add(bale.0.len());
+            self.shared.bale_bytes.add(bale.bytes());
+            self.shared.bales.push(Link::new(Cell::new(bale)));
+        }
+    }
+
+    /// Takes the bale out of a link that has left the stack. Other threads may still read the link.
+    pub(super) fn open(self, link: Owned<Cell<Bale>>) -> Bale {
+        let bale = link.take();
+        self.shared.free_nodes.sub(bale.0.len());
+        self.shared.bale_bytes.sub(bale.bytes());
+        // SAFETY: it is a box that this thread owns, and no new pin can reach it.
+        unsafe { (self.pin).retire_box(link.into_raw(), size_of::<Link<Cell<Bale>>>()) };
+        bale
     }
 }

@@ -31,15 +31,11 @@ fn next_run(taken: &Tally, least: u64) -> usize {
     taken.get().clamp(least, BATCH as u64) as usize
 }
 
-/// So many batches may be on the free stack. Further free nodes go in bales.
-pub(super) const STACKED: usize = if TINY { 2 } else { 256 };
-
 #[derive(Default)]
 pub(super) struct SharedLists {
     free: Stack<Batch>,
-    stacked: Counter,
-    /// A thread takes them all to use one, and meanwhile the others do without.
-    pub(super) bales: Stack<Cell<Vec<Bale>>>,
+    pub(super) stacked: Counter,
+    pub(super) bales: Stack<Cell<Bale>>,
     pub(super) bale_bytes: Counter,
     /// The nodes in those, and the empty ones in sealed batches.
     pub(super) free_nodes: Counter,
@@ -104,14 +100,10 @@ impl Pool {
 
     /// Frees the nodes of a batch that no other thread can be reading.
     pub(super) fn offer(&self, batch: Owned<Batch>) {
-        self.shared.free_nodes.add(batch.len());
-        match batch.len() == 0 || (self.shared.stacked.get() >= STACKED && self.bale(&batch)) {
-            true => self.shared.batches.sub(1),
-            false => self.stack(batch),
+        if batch.len() == 0 {
+            return self.shared.batches.sub(1);
         }
-    }
-
-    pub(super) fn stack(&self, batch: Owned<Batch>) {
+        self.shared.free_nodes.add(batch.len());
         self.shared.stacked.add(1);
         self.shared.free.push(batch);
     }
@@ -136,13 +128,11 @@ impl<'g> PinnedPool<'g> {
         self,
         growth: impl Fn() -> (usize, usize),
     ) -> Result<(), AllocError> {
-        if self.shared.free.is_empty() && !self.shared.bales.is_empty() {
-            self.unbale();
+        let mut free = self.unstack();
+        while free.is_none() && self.unbale() {
+            free = self.unstack();
         }
-        // SAFETY: this thread is pinned, and see the top of the file.
-        if let Some(batch) = unsafe { self.shared.free.pop() } {
-            self.shared.stacked.sub(1);
-            self.shared.free_nodes.sub(batch.len());
+        if let Some(batch) = free {
             if let excess @ 1.. = batch.len().saturating_sub(next_run(&self.own.reused, 1)) {
                 // `batch` must not be dropped here. It cannot be: a failed allocation aborts.
                 let (rest, nodes) = (self.new_batch(), std::iter::from_fn(|| batch.pop()));
@@ -179,6 +169,15 @@ impl<'g> PinnedPool<'g> {
         Ok(())
     }
 
+    /// A batch from the free stack. It must not be dropped: see the top of the file.
+    pub(super) fn unstack(self) -> Option<Owned<Batch>> {
+        // SAFETY: this thread is pinned, and each batch that leaves the stack is sealed in the end.
+        let batch = unsafe { self.shared.free.pop() }?;
+        self.shared.stacked.sub(1);
+        self.shared.free_nodes.sub(batch.len());
+        Some(batch)
+    }
+
     fn install(self, batch: Owned<Batch>) {
         if let Some(old) = self.own.swap_free(batch.into_raw()) {
             // The old list has nodes only if the allocator has used the table meanwhile.
@@ -199,37 +198,35 @@ impl<'g> PinnedPool<'g> {
 
     /// Drops each slab whose nodes are all on the free stack or in bales.
     pub(in crate::raw) fn trim(self) -> Result<(), AllocError> {
-        self.with_bales(|bales| {
-            let (free, counted) = (self.shared.free.take_all(), Stack::default());
-            // Read now, so that it has the slab of every node that was taken.
-            let slabs = self.slabs();
-            // Without memory for the counts, every node is kept.
-            let pages = slabs.map_or(0, Slabs::pages);
-            let mut counts = try_filled(pages, 0_u16).unwrap_or_default();
-            let page = |id: NodeId| id.get() as usize / PAGE;
-            let mut count = |id| counts.get_mut(page(id)).into_iter().for_each(|it| *it += 1);
-            for batch in free {
-                self.shared.stacked.sub(1);
-                self.shared.free_nodes.sub(batch.len());
-                batch.iter().for_each(&mut count);
-                counted.push(batch);
-            }
-            (bales.iter()).for_each(|bale| bale.0.iter().copied().for_each(&mut count));
-            if let Some(slabs) = slabs.filter(|_| !counts.is_empty()) {
-                slabs.close_unused(&mut counts);
-            }
-            let is_kept = |id| counts.get(page(id)) != Some(&0);
-            for bale in bales {
-                self.shared.free_nodes.sub(bale.0.len());
-                bale.0.retain(|&id| is_kept(id));
-                bale.shrink_to_fit();
-                self.shared.free_nodes.add(bale.0.len());
-            }
-            for batch in counted.take_all() {
-                batch.retain(is_kept);
-                self.seal_batch(batch, false);
-            }
-        });
+        let bales = Vec::from_iter(self.shared.bales.take_all().map(|link| self.open(link)));
+        let (free, counted) = (self.shared.free.take_all(), Stack::default());
+        // Read now, so that it has the slab of every node that was taken.
+        let slabs = self.slabs();
+        // Without memory for the counts, every node is kept.
+        let pages = slabs.map_or(0, Slabs::pages);
+        let mut counts = try_filled(pages, 0_u16).unwrap_or_default();
+        let page = |id: NodeId| id.get() as usize / PAGE;
+        let mut count = |id| counts.get_mut(page(id)).into_iter().for_each(|it| *it += 1);
+        for batch in free {
+            self.shared.stacked.sub(1);
+            self.shared.free_nodes.sub(batch.len());
+            batch.iter().for_each(&mut count);
+            counted.push(batch);
+        }
+        (bales.iter()).for_each(|bale| bale.0.iter().copied().for_each(&mut count));
+        if let Some(slabs) = slabs.filter(|_| !counts.is_empty()) {
+            slabs.close_unused(&mut counts);
+        }
+        let is_kept = |id| counts.get(page(id)) != Some(&0);
+        for mut bale in bales {
+            bale.0.retain(|&id| is_kept(id));
+            bale.shrink_to_fit();
+            self.offer_bale(bale);
+        }
+        for batch in counted.take_all() {
+            batch.retain(is_kept);
+            self.seal_batch(batch, false);
+        }
         while let Some(old) = self.slabs().filter(|old| old.has_closed()) {
             let new = old.without_closed()?;
             let bytes = old.table_bytes() + old.bytes() - new.bytes();
